@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+os.environ["THESIS_LIB_PROGRESS"] = "0"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def testsets():
+    """The folder of public test data, which is not part of the project."""
+    folder = os.environ.get("THESIS_LIB_TESTSETS")
+    if not folder:
+        pytest.skip("THESIS_LIB_TESTSETS does not name the folder of the public test sets")
+    return Path(folder)

@@ -1,0 +1,69 @@
+"""A claim sets a published value or statement beside ours, and computes a verdict."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from thesis_lib.errors import InputError
+from thesis_lib.report.tables import Format, cell_html, cell_text, frame_html
+
+VERDICTS = REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
+
+
+@dataclass(frozen=True)
+class Claim:
+    where: str
+    statement: str
+    thesis: str
+    ours: str
+    tolerance: str
+    verdict: str
+    cause: str
+    timed: bool
+
+
+def judge(
+    where: str,
+    statement: str,
+    *,
+    thesis: Any,
+    ours: Any,
+    reason: str,
+    tolerance: float | None = None,
+    holds: bool | None = None,
+    comparable: bool = True,
+    cause: str = "",
+    timed: bool = False,
+    format: Format | None = None,
+) -> Claim:
+    """Judge one claim, in one of three ways.
+
+    A value is reproduced when |ours - thesis| <= `tolerance`. A statement is reproduced when the computed
+    condition `holds`. With `comparable=False` there is no test. `reason` justifies the tolerance, states the
+    condition, or says why there is no test. `cause` is shown if the claim fails. `timed` marks a claim that
+    rests on the clock, whose outcome may change from run to run.
+    """
+    if not comparable:
+        verdict, test = NOT_COMPARABLE, reason
+    elif (tolerance is None) == (holds is None):
+        raise InputError(f"The claim {statement!r} needs either a tolerance or a condition that holds.")
+    elif tolerance is not None:
+        verdict = REPRODUCED if abs(ours - thesis) <= tolerance else DIFFERS
+        test = f"± {tolerance:.2g}: {reason}"
+    else:
+        verdict, test = REPRODUCED if holds else DIFFERS, reason
+    explanation = (cause or "cause not established") if verdict == DIFFERS else ""
+    published, found = cell_text(thesis, format), cell_text(ours, format)
+    return Claim(where, statement, published, found, test, verdict, explanation, timed)
+
+
+def claims_html(claims: Iterable[Claim], caption: str = "") -> str:
+    header = ["where", "claim", "thesis", "ours", "test", "verdict"]
+    rows = [
+        "".join(cell_html(text, left=True) for text in (claim.where, claim.statement, claim.thesis))
+        + cell_html(claim.ours, timing=claim.timed, left=True)
+        + cell_html(claim.tolerance, left=True)
+        + cell_html(claim.verdict + (claim.cause and f": {claim.cause}"), timing=claim.timed, left=True)
+        for claim in claims
+    ]
+    return frame_html(caption, header, rows, left=header)

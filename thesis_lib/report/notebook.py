@@ -1,0 +1,164 @@
+"""`Report`: the one object through which a notebook runs experiments and publishes what they found."""
+
+import functools
+import json
+import os
+import re
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict
+from html import escape
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from thesis_lib import _options, _style
+from thesis_lib._display import VERBATIM
+from thesis_lib._files import replacing, write_csv, write_text
+from thesis_lib.errors import InputError
+from thesis_lib.report.cache import cached
+from thesis_lib.report.claims import Claim, claims_html, judge
+from thesis_lib.report.fingerprint import Unhashable, fingerprint, package_versions
+from thesis_lib.report.tables import Format, table_html
+
+T = TypeVar("T")
+PROFILES = ("quick", "paper")
+RECORD_VERSION = 1
+
+
+def timed(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> tuple[T, float]:
+    """What the call returns, and the seconds that it took."""
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+class Report:
+    """The outputs of one notebook.
+
+    They go to `figures/<profile>/` in the project's root (outside the project, in the working directory), or
+    to the folder in the environment variable THESIS_LIB_FIGURES. `<name>.json` beside them records the
+    figures, tables and claims, and the size of each experiment.
+    """
+
+    def __init__(self, name: str, profile: str, seed: int) -> None:
+        import matplotlib
+
+        _options.one_of("profile", profile, PROFILES)
+        self.name, self.profile, self.seed = name, profile, _options.whole_number("seed", seed)
+        here = Path.cwd()
+        self.root = next((p for p in (here, *here.parents) if (p / "data" / "thesis").is_dir()), here)
+        self.folder = Path(os.environ.get("THESIS_LIB_FIGURES") or self.root / "figures" / profile)
+        self._outputs: dict[str, dict[str, str]] = {}
+        self._claims: dict[tuple[str, str], Claim] = {}
+        self._experiments: dict[str, None] = {}
+        matplotlib.rcParams.update(_style.settings())
+
+    def pick(self, *, quick: T, paper: T) -> T:
+        return quick if self.profile == "quick" else paper
+
+    def run(self, experiment: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+        """Call `experiment`, or load what the same code gave for the same arguments before.
+
+        It must return plain data: numbers, text, arrays, DataFrames, or lists, tuples and dicts of them. Pass
+        a file as a `Path`, so that its content counts. An experiment that refers to an object with hidden
+        state, such as a cvxpy Variable or this report, runs every time; so does any under THESIS_LIB_CACHE=0.
+        """
+        path = None
+        if os.environ.get("THESIS_LIB_CACHE") != "0":
+            try:
+                path = self.root / ".cache" / "experiments" / f"{fingerprint(experiment, args, kwargs)}.json"
+            except Unhashable:
+                path = None
+        shown = [*map(_brief, args), *(f"{key}={_brief(value)}" for key, value in kwargs.items())]
+        self._experiments[f"{getattr(experiment, '__name__', 'experiment')}({', '.join(shown)})"] = None
+        return cached(path, functools.partial(experiment, *args, **kwargs))
+
+    def published(self, number: str) -> pd.DataFrame:
+        """The thesis's own table of this number."""
+        return pd.read_csv(self.root / "data" / "thesis" / f"{self._stem('table', number)}.csv")
+
+    def table(
+        self,
+        label: str,
+        table: pd.DataFrame,
+        caption: str,
+        *,
+        formats: Mapping[Any, Format] | None = None,
+        timings: Collection[Any] = (),
+    ) -> None:
+        """Show a table and save it as CSV.
+
+        `label` is the thesis's number, such as "4.2", or a word for a table of our own. `formats` gives format
+        specifications by column, and `timings` names the columns that depend on the clock. A named index
+        becomes a column.
+        """
+        if any(name is not None for name in table.index.names):
+            table = table.reset_index()
+        if unknown := [name for name in (*(formats or ()), *timings) if name not in table.columns]:
+            raise InputError(f"Table {label} has no column {unknown[0]!r}; it has {list(table.columns)}.")
+        path, title = self._register("table", label, caption)
+        write_csv(path, table)
+        _show(f'<a id="{path.stem}"></a>' + table_html(table, title, formats or {}, timings), title)
+
+    def figure(self, label: str, figure: Any, caption: str, *, dpi: int = 150) -> None:
+        """Show a matplotlib figure, or the figure of some axes, and save it as PNG. Labels are as for tables."""
+        import matplotlib.pyplot as plt
+        from IPython.display import Image, display
+
+        path, title = self._register("fig", label, caption)
+        figure = figure.figure
+        with replacing(path) as draft:
+            figure.savefig(draft, dpi=dpi, metadata={"Software": None})
+        plt.close(figure)
+        display(Image(path.read_bytes(), width=round(100 * figure.get_figwidth()), alt=escape(title)))
+        _show(f'<p id="{path.stem}" class="caption {VERBATIM}">{escape(title)}</p>', title)
+
+    def claim(self, where: str, statement: str, **comparison: Any) -> None:
+        """Record a claim; `thesis_lib.report.claims.judge` describes the arguments."""
+        self._claims[where, statement] = judge(where, statement, **comparison)
+        self._save_record()
+
+    def claims(self) -> None:
+        """Show the claims recorded so far."""
+        _show(claims_html(self._claims.values(), f"Claims, at the {self.profile} profile"), "Claims")
+
+    def _stem(self, kind: str, label: str) -> str:
+        if number := re.fullmatch(r"(\d+)\.(\d+)", label):
+            return f"{kind}_{number[1]}_{int(number[2]):02}"
+        if not re.fullmatch(r"[\w-]+", f"{self.name}{label}"):
+            raise InputError(f"{label!r} of {self.name!r} cannot name a file. Use letters, digits, _ and -.")
+        return f"{kind}_{self.name}_{label}"
+
+    def _register(self, kind: str, label: str, caption: str) -> tuple[Path, str]:
+        word, suffix = ("Table", "csv") if kind == "table" else ("Figure", "png")
+        file = f"{self._stem(kind, label)}.{suffix}"
+        number = f"{word} {label}" if "." in label else ""
+        self._outputs[file] = {"file": file, "number": number, "caption": caption}
+        self._save_record()
+        return self.folder / file, f"{number}. {caption}" if number else caption
+
+    def _save_record(self) -> None:
+        record = {
+            "version": RECORD_VERSION,
+            "notebook": self.name,
+            "profile": self.profile,
+            "seed": self.seed,
+            "packages": package_versions(),
+            "experiments": list(self._experiments),
+            "outputs": list(self._outputs.values()),
+            "claims": [asdict(claim) for claim in self._claims.values()],
+        }
+        write_text(self.folder / f"{self.name}.json", json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+
+
+def _brief(value: Any) -> str:
+    """Sizes and options as they are, anything larger by its type."""
+    text = repr(value)
+    return text if re.fullmatch(r"[\w\s.,:()\[\]{}'+=-]{1,120}", text) else type(value).__name__
+
+
+def _show(html: str, text: str) -> None:
+    from IPython.display import display
+
+    display({"text/html": html, "text/plain": text}, raw=True)
