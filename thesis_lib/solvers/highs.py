@@ -1,0 +1,305 @@
+"""The one adapter for HiGHS: a model that stays in the solver between changes.
+
+    minimize    offset + cost @ x + x @ hessian @ x / 2
+    subject to  row_lower <= matrix @ x <= row_upper,   lower <= x <= upper,   x[integer] whole
+
+Duals are derivatives of the optimal value: positive at a lower bound, negative at an upper one, and
+``column_duals = cost - matrix.T @ row_duals`` for a linear program. HiGHS releases the interpreter lock
+while it solves, so models in different threads run side by side.
+"""
+
+from typing import Any, Literal
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from thesis_lib.errors import SolverError
+
+Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
+Vector = NDArray[np.float64]
+
+_STATUS: dict[Any, Status] = {
+    highspy.HighsModelStatus.kOptimal: "optimal",
+    highspy.HighsModelStatus.kInfeasible: "infeasible",
+    highspy.HighsModelStatus.kUnbounded: "unbounded",
+    highspy.HighsModelStatus.kTimeLimit: "time_limit",
+}
+_PRIMAL_SIMPLEX = 4
+# Tried in turn, each from a cold start, when a solve ends without a verdict.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {"solver": "ipm"},
+)
+
+
+def _indices(values: ArrayLike) -> NDArray[np.int32]:
+    return np.asarray(values, dtype=np.int32)
+
+
+def _filled(values: ArrayLike, size: int) -> Vector:
+    array = np.asarray(values, dtype=np.float64)
+    return array if array.shape == (size,) else np.full(size, array)
+
+
+class HighsModel:
+    """A linear, mixed-integer or convex quadratic program. A solve after a change starts from the last basis.
+
+    A scalar may stand for any vector of bounds, and ``np.inf`` for no bound. ``tolerance`` is the primal and
+    dual feasibility tolerance. Further keywords are options of HiGHS, such as ``presolve="off"`` or
+    ``mip_rel_gap=1e-6``.
+    """
+
+    def __init__(
+        self,
+        cost: ArrayLike,
+        matrix: Any,
+        row_lower: ArrayLike,
+        row_upper: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        *,
+        integer: ArrayLike | None = None,
+        hessian: Any = None,
+        offset: float = 0.0,
+        tolerance: float | None = None,
+        **options: Any,
+    ) -> None:
+        self._highs = highspy._core._Highs()
+        self._solution: Any = None
+        self._limited = False
+        self.set_options(output_flag=False, **options)
+        if tolerance is not None:
+            self.set_options(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
+        matrix = sparse.csc_array(matrix, dtype=np.float64)
+        matrix.sum_duplicates()
+        m, n = matrix.shape
+        whole = np.zeros(n, np.int32) if integer is None else _indices(integer)
+        self.is_integer = bool(whole.any())
+        columnwise, minimize = 1, 1
+        status = self._highs.passModel(
+            *(n, m, matrix.nnz, columnwise, minimize, offset),
+            *(_filled(cost, n), _filled(lower, n), _filled(upper, n)),
+            *(_filled(row_lower, m), _filled(row_upper, m)),
+            *(_indices(matrix.indptr), _indices(matrix.indices), matrix.data, whole),
+        )
+        self._check(status, "the model")
+        if hessian is not None:
+            self.set_hessian(hessian)
+
+    @staticmethod
+    def _check(status: Any, what: str) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise SolverError(f"HiGHS refused {what}. Look for numbers that are huge or not finite.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self._highs.getNumRow(), self._highs.getNumCol()
+
+    def set_options(self, **options: Any) -> None:
+        for name, value in options.items():
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise SolverError(f"HiGHS refused the option {name}={value!r}.")
+
+    # Changes
+
+    def add_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike = np.inf) -> None:
+        """Append rows. ``matrix`` is dense or sparse, and may leave out the last columns."""
+        rows = sparse.csr_array(matrix, dtype=np.float64)
+        m = rows.shape[0]
+        entries = rows.nnz, _indices(rows.indptr[:-1]), _indices(rows.indices), rows.data
+        self._check(self._highs.addRows(m, _filled(lower, m), _filled(upper, m), *entries), "new rows")
+
+    def delete_rows(self, rows: ArrayLike) -> None:
+        """Delete rows; the later ones move up. The basis survives if the deleted rows were slack."""
+        index = np.sort(_indices(rows))
+        self._check(self._highs.deleteRows(len(index), index), "to delete rows")
+
+    def add_columns(self, cost: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        """Append continuous columns that appear in no row yet."""
+        n = np.size(cost)
+        entries = 0, np.zeros(n, np.int32), np.zeros(0, np.int32), np.zeros(0)
+        status = self._highs.addCols(n, _filled(cost, n), _filled(lower, n), _filled(upper, n), *entries)
+        self._check(status, "new columns")
+
+    def set_row_bounds(self, rows: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        index = _indices(rows)
+        m = len(index)
+        self._check(
+            self._highs.changeRowsBounds(m, index, _filled(lower, m), _filled(upper, m)), "row bounds"
+        )
+
+    def set_bounds(self, columns: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        index = _indices(columns)
+        n = len(index)
+        self._check(self._highs.changeColsBounds(n, index, _filled(lower, n), _filled(upper, n)), "bounds")
+
+    def set_costs(self, columns: ArrayLike, cost: ArrayLike) -> None:
+        index = _indices(columns)
+        self._check(self._highs.changeColsCost(len(index), index, _filled(cost, len(index))), "costs")
+
+    def set_entries(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
+        """Overwrite single entries of the matrix."""
+        for entry in zip(*(np.asarray(a).tolist() for a in (rows, columns, values)), strict=True):
+            self._highs.changeCoeff(*entry)
+
+    def set_integer(self, integer: ArrayLike) -> None:
+        """Say for the leading columns which are whole numbers; all false gives the relaxation."""
+        whole = np.asarray(integer, dtype=np.uint8)
+        status = self._highs.changeColsIntegrality(len(whole), np.arange(len(whole), dtype=np.int32), whole)
+        self._check(status, "the integrality")
+        self.is_integer = bool(whole.any())
+
+    def set_hessian(self, hessian: Any) -> None:
+        """Set the symmetric, positive semidefinite matrix of the quadratic term."""
+        half = sparse.csc_array(sparse.tril(sparse.csc_array(hessian, dtype=np.float64)))
+        triangular = 1
+        entries = _indices(half.indptr), _indices(half.indices), half.data
+        self._check(self._highs.passHessian(half.shape[0], half.nnz, triangular, *entries), "the Hessian")
+
+    def set_start(self, x: ArrayLike) -> None:
+        """Offer values of the leading columns to the next integer solve."""
+        values = np.asarray(x, dtype=np.float64)
+        self._highs.setSolution(len(values), np.arange(len(values), dtype=np.int32), values)
+
+    def get_basis(self) -> Any:
+        """The current basis, as an opaque object for ``set_basis``."""
+        return self._highs.getBasis()
+
+    def set_basis(self, basis: Any) -> None:
+        self._check(self._highs.setBasis(basis), "the basis")
+
+    # Solving
+
+    def solve(self, time_limit: float | None = None) -> Status:
+        """Solve, retrying from cold starts with other settings. Raises SolverError if none gives a verdict."""
+        highs = self._highs
+        if time_limit is not None or self._limited:
+            # The simplex method counts its limit over all solves of a model, branch and bound over this one.
+            spent = 0.0 if self.is_integer else highs.getRunTime()
+            self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
+            self._limited = time_limit is not None
+        status = self._run()
+        for options in _RETRIES if status is None else ():
+            status = self._run_cold(options)
+            if status is not None:
+                break
+        if status is None:
+            raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(self._verdict)}'.")
+        return status
+
+    def _run(self) -> Status | None:
+        self._solution = None
+        self._highs.run()
+        self._verdict = self._highs.getModelStatus()
+        status = _STATUS.get(self._verdict)
+        if status is None and self._verdict == highspy.HighsModelStatus.kUnboundedOrInfeasible:
+            return self._unbounded_or_infeasible()
+        if status is None and self._verdict == highspy.HighsModelStatus.kModelEmpty:
+            lp = self._highs.getLp()
+            holds = np.all(np.array(lp.row_lower_) <= 1e-9) and np.all(np.array(lp.row_upper_) >= -1e-9)
+            return "optimal" if holds else "infeasible"
+        return status
+
+    def _run_cold(self, options: dict[str, Any]) -> Status | None:
+        before = {name: self._highs.getOptionValue(name)[1] for name in options}
+        self._highs.clearSolver()
+        self.set_options(**options)
+        try:
+            return self._run()
+        finally:
+            self.set_options(**before)
+
+    def _unbounded_or_infeasible(self) -> Status | None:
+        """Tell the two apart on a copy without an objective, which cannot be unbounded."""
+        lp = self._highs.getLp()
+        lp.col_cost_ = np.zeros(lp.num_col_)
+        copy = highspy._core._Highs()
+        copy.passOptions(self._highs.getOptions())
+        copy.passModel(lp)
+        copy.run()
+        status = _STATUS.get(copy.getModelStatus())
+        return "unbounded" if status == "optimal" else status
+
+    # Results of the last solve
+
+    def _values(self, name: str) -> Vector:
+        if self._solution is None:
+            self._solution = self._highs.getSolution()
+        return np.array(getattr(self._solution, name), dtype=np.float64)
+
+    @property
+    def objective(self) -> float:
+        return self._highs.getObjectiveValue()
+
+    @property
+    def dual_bound(self) -> float:
+        """A proven lower bound on the optimal value, also after a time limit."""
+        if self.is_integer:
+            return self._highs.getInfoValue("mip_dual_bound")[1]
+        return self.objective if _STATUS.get(self._verdict) == "optimal" else -np.inf
+
+    @property
+    def has_solution(self) -> bool:
+        """Whether ``x`` is feasible, which is worth asking after a time limit."""
+        return self._highs.getInfoValue("primal_solution_status")[1] == int(highspy.kSolutionStatusFeasible)
+
+    @property
+    def x(self) -> Vector:
+        return self._values("col_value")
+
+    @property
+    def row_values(self) -> Vector:
+        return self._values("row_value")
+
+    @property
+    def row_duals(self) -> Vector:
+        return self._values("row_dual")
+
+    @property
+    def column_duals(self) -> Vector:
+        return self._values("col_dual")
+
+    @property
+    def iterations(self) -> int:
+        """Simplex iterations of the last solve."""
+        return self._highs.getInfoValue("simplex_iteration_count")[1]
+
+    def improving_solutions(self) -> list[Vector]:
+        """The incumbents of an integer solve, worst first. Needs ``mip_improving_solution_save=True``."""
+        return [np.array(saved.col_value) for saved in self._highs.getSavedMipSolutions()]
+
+    def basic_variables(self) -> NDArray[np.int64] | None:
+        """The basic variables, if there is a basis: column j as j, row i as the number of columns plus i."""
+        if self._highs.getNumNz() == 0:  # HiGHS solves these without a basis, and crashes if asked for one
+            return None
+        status, basic = self._highs.getBasicVariables()
+        if status == highspy.HighsStatus.kError:
+            return None
+        return np.where(basic >= 0, basic, self._highs.getNumCol() - 1 - basic).astype(np.int64)
+
+    def dual_ray(self) -> Vector | None:
+        """Row multipliers that prove a linear program infeasible, signed like ``row_duals``, if HiGHS has any.
+
+        With ``d = -matrix.T @ ray``, the sum of each multiplier in ``ray`` and ``d`` times its bound (the lower
+        for a positive one, the upper for a negative one) is positive.
+        """
+        if self._highs.getNumNz() == 0:
+            lp = self._highs.getLp()
+            ray = 1.0 * (np.array(lp.row_lower_) > 0) - (np.array(lp.row_upper_) < 0)
+            return ray if ray.any() else None
+        _, found, ray = self._highs.getDualRay()
+        return np.array(ray) if found else None
+
+    def primal_ray(self) -> Vector | None:
+        """A direction in which the cost of an unbounded linear program falls for ever, if HiGHS has one."""
+        if self._highs.getNumNz() == 0:
+            lp = self._highs.getLp()
+            cost = np.array(lp.col_cost_)
+            return -np.sign(cost) * np.isinf(np.where(cost > 0, lp.col_lower_, lp.col_upper_))
+        _, found, ray = self._highs.getPrimalRay()
+        return np.array(ray) if found else None

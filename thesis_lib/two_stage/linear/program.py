@@ -1,0 +1,125 @@
+"""A linear two-stage program as a core and the differences that scenarios make to it.
+
+    minimize  c @ x + sum_s p_s Q_s(x)        over x in the first stage's polyhedron
+    Q_s(x) =  min { offset_s + q_s @ (x, y) : row_lower + h_s <= [T_s W_s] @ (x, y) <= row_upper + h_s }
+
+with bounds and perhaps integrality on x and y; this is (1.2.3) of the thesis. A scenario is a short vector of
+differences. Its component k is added to the core at ``(random_rows[k], random_columns[k])``, where the row
+OBJECTIVE holds the costs, the column RHS holds the shift h, and both together hold the offset.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from thesis_lib.solvers.highs import HighsModel
+from thesis_lib.two_stage.linear.distribution import Array, Distribution
+
+OBJECTIVE = -1
+RHS = -1
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    """Minimize ``offset + cost @ x`` with ``row_lower <= matrix @ x <= row_upper`` and bounds on x."""
+
+    cost: Array
+    matrix: sparse.csr_array
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    integer: NDArray[np.bool_]
+    offset: float = 0.0
+
+    def to_highs(self, **options: Any) -> HighsModel:
+        bounds = self.row_lower, self.row_upper, self.lower, self.upper
+        return HighsModel(
+            self.cost, self.matrix, *bounds, integer=self.integer, offset=self.offset, **options
+        )
+
+    def relaxed(self) -> "LinearProgram":
+        return replace(self, integer=np.zeros_like(self.integer))
+
+
+@dataclass(frozen=True)
+class LinearTwoStage:
+    """``first`` is a program in x. ``second`` is one in (x, y), whose bounds and integrality of x are unused."""
+
+    first: LinearProgram
+    second: LinearProgram
+    random_rows: NDArray[np.intp]
+    random_columns: NDArray[np.intp]
+    distribution: Distribution
+
+    @property
+    def first_size(self) -> int:
+        return len(self.first.cost)
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return bool(self.second.integer[self.first_size :].any())
+
+    def with_scenarios(self, differences: Array, probabilities: Array | None = None) -> "LinearTwoStage":
+        """The same core with other scenarios, a row of ``differences`` each."""
+        return replace(self, distribution=Distribution.of_scenarios(differences, probabilities))
+
+    def scenario(self, difference: Array) -> LinearProgram:
+        """The second stage of one scenario, written out in (x, y)."""
+        core = self.second
+        m, n = core.matrix.shape
+        # With one more row and column, the index -1 of OBJECTIVE and RHS lands in them.
+        places = self.random_rows % (m + 1), self.random_columns % (n + 1)
+        change = sparse.csr_array((difference, places), shape=(m + 1, n + 1))
+        shift, objective = change[:m, [n]].toarray().ravel(), change[[m]].toarray().ravel()
+        return replace(
+            core,
+            cost=core.cost + objective[:n],
+            matrix=core.matrix + change[:m, :n],
+            row_lower=core.row_lower + shift,
+            row_upper=core.row_upper + shift,
+            offset=core.offset + objective[n],
+        )
+
+    def extensive_form(self) -> LinearProgram:
+        """One program in x and a copy of y for each scenario."""
+        differences, probabilities = self.distribution.listed()
+        first, second, n1, count = self.first, self.second, self.first_size, len(probabilities)
+        (m1, _), (m2, n2) = first.matrix.shape, (second.matrix.shape[0], len(second.cost) - n1)
+        rows, columns, scenario = self.random_rows, self.random_columns, np.arange(count)[:, None]
+
+        def copies(index: NDArray[np.intp]) -> NDArray[np.intp]:
+            return index + n2 * scenario * (index >= n1)
+
+        core, top = second.matrix.tocoo(), first.matrix.tocoo()
+        entry = (rows != OBJECTIVE) & (columns != RHS)
+        parts = [
+            (top.data, top.row, top.col),
+            (np.tile(core.data, count), m1 + core.row + m2 * scenario, copies(core.col)),
+            (differences[:, entry], m1 + rows[entry] + m2 * scenario, copies(columns[entry])),
+        ]
+        data, i, j = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
+        matrix = sparse.csr_array((data, (i, j)), shape=(m1 + m2 * count, n1 + n2 * count))
+
+        shifts, shifted = np.zeros((count, m2)), (rows != OBJECTIVE) & (columns == RHS)
+        shifts[:, rows[shifted]] = differences[:, shifted]
+        costs, priced = np.tile(np.append(second.cost, second.offset), (count, 1)), rows == OBJECTIVE
+        costs[:, columns[priced]] += differences[:, priced]
+        costs *= probabilities[:, None]
+
+        def stacked(head: NDArray[Any], each: NDArray[Any]) -> NDArray[Any]:
+            return np.concatenate([head, np.broadcast_to(each, (count, each.shape[-1])).ravel()])
+
+        return LinearProgram(
+            cost=stacked(first.cost + costs[:, :n1].sum(axis=0), costs[:, n1:-1]),
+            matrix=matrix,
+            row_lower=stacked(first.row_lower, second.row_lower + shifts),
+            row_upper=stacked(first.row_upper, second.row_upper + shifts),
+            lower=stacked(first.lower, second.lower[n1:]),
+            upper=stacked(first.upper, second.upper[n1:]),
+            integer=stacked(first.integer, second.integer[n1:]),
+            offset=first.offset + costs[:, -1].sum(),
+        )
