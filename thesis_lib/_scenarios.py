@@ -84,7 +84,7 @@ def _as_floats(values: Any, place: str) -> np.ndarray:
                 raise InputError(f"{place}: column {name!r} is not numeric. Drop it, or make it the index.")
         if not all(isinstance(dtype, np.dtype) for dtype in values.dtypes):
             values = values.to_numpy(dtype=float, na_value=np.nan)
-    if np.ma.isMaskedArray(values):
+    if isinstance(values, np.ma.MaskedArray):
         values = values.astype(float).filled(np.nan)
     try:
         array = np.asarray(values)
@@ -116,6 +116,4 @@ def _check_matrices(parameter: cp.Parameter, array: np.ndarray, place: str) -> N
         sign = 1 if "PSD" in declared else -1
         wrong |= np.linalg.eigvalsh(sign * array)[:, 0] < -tolerance
     if wrong.any():
-        raise InputError(
-            f"{place} is not {declared[-1]} in scenario {wrong.argmax()}, though the Parameter is declared so."
-        )
+        raise InputError(f"{place} is not {declared[-1]} in scenario {wrong.argmax()}, but is declared so.")

@@ -1,5 +1,6 @@
 """`Report`: the one object through which a notebook runs experiments and publishes what they found."""
 
+import ast
 import functools
 import json
 import os
@@ -44,6 +45,7 @@ class Report:
     def __init__(self, name: str, profile: str, seed: int) -> None:
         import matplotlib
 
+        _refuse_unknown_parameters()
         _options.one_of("profile", profile, PROFILES)
         self.name, self.profile, self.seed = name, profile, _options.whole_number("seed", seed)
         here = Path.cwd()
@@ -74,6 +76,14 @@ class Report:
         self._experiments[f"{getattr(experiment, '__name__', 'experiment')}({', '.join(shown)})"] = None
         return cached(path, functools.partial(experiment, *args, **kwargs))
 
+    def locate(self, path: str | os.PathLike[str]) -> Path:
+        """An input named by a parameter, relative to the working directory or else to the project's root."""
+        given = Path(str(path)).expanduser()
+        for candidate in (given, self.root / given):
+            if candidate.exists():
+                return candidate
+        raise InputError(f"{given} does not exist, in the working directory or in the project's root.")
+
     def published(self, number: str) -> pd.DataFrame:
         """The thesis's own table of this number."""
         return pd.read_csv(self.root / "data" / "thesis" / f"{self._stem('table', number)}.csv")
@@ -89,9 +99,9 @@ class Report:
     ) -> None:
         """Show a table and save it as CSV.
 
-        `label` is the thesis's number, such as "4.2", or a word for a table of our own. `formats` gives format
-        specifications by column, and `timings` names the columns that depend on the clock. A named index
-        becomes a column.
+        `label` is the thesis's number, such as "4.2", or a word for a table of our own. `formats` gives
+        format specifications by column, and `timings` names the columns that depend on the clock. A named
+        index becomes a column.
         """
         if any(name is not None for name in table.index.names):
             table = table.reset_index()
@@ -102,7 +112,7 @@ class Report:
         _show(f'<a id="{path.stem}"></a>' + table_html(table, title, formats or {}, timings), title)
 
     def figure(self, label: str, figure: Any, caption: str, *, dpi: int = 150) -> None:
-        """Show a matplotlib figure, or the figure of some axes, and save it as PNG. Labels are as for tables."""
+        """Show a matplotlib figure, or that of some axes, and save it as PNG. Labels are as for tables."""
         import matplotlib.pyplot as plt
         from IPython.display import Image, display
 
@@ -150,6 +160,25 @@ class Report:
             "claims": [asdict(claim) for claim in self._claims.values()],
         }
         write_text(self.folder / f"{self.name}.json", json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+
+
+def _refuse_unknown_parameters() -> None:
+    """papermill only warns of a misspelt parameter, and the run would go on with the default."""
+    from IPython import get_ipython
+
+    shell = get_ipython()
+    cells = shell.user_ns.get("In", []) if shell else []
+    if len(cells) > 2 and cells[2].startswith("# Parameters\n"):  # The cell that papermill injects.
+        declared, given = (
+            [
+                n.id
+                for n in ast.walk(ast.parse(cell))
+                if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+            ]
+            for cell in cells[1:3]
+        )
+        for name in given:
+            _options.one_of("parameter", name, declared)
 
 
 def _brief(value: Any) -> str:

@@ -1,0 +1,54 @@
+PYTHON ?= python3
+PROFILE ?= quick
+PARAMS ?=
+BIN := .venv/bin
+READY := .venv/.installed
+BUILD = $(BIN)/python -m compendium build $(1) --profile "$(PROFILE)" --parameters $(PARAMS)
+
+.PHONY: all paper test lint setup lab bench seeds refresh help
+
+all: $(READY) ## Run every notebook that changed, and render reports/quick/index.html
+	@$(call BUILD)
+
+paper: override PROFILE = paper
+paper: $(READY) ## The same at the thesis's sizes, into reports/paper/ and figures/paper/
+	@$(call BUILD)
+
+chapter-%: $(READY) ## One chapter, as in: make chapter-4 PROFILE=paper PARAMS="seed=1"
+	@$(call BUILD,$*)
+
+notebook-%: $(READY) ## One notebook, as in: make notebook-your_chance_problem PARAMS="epsilon=0.01"
+	@$(call BUILD,$*)
+
+test: $(READY) ## Run pytest, then check every number in the notebooks with nbval
+	$(BIN)/python -m pytest -q
+	$(BIN)/python -m compendium check
+
+lint: $(READY) ## Run ruff on all code and mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+setup: $(READY) ## Create .venv with the pinned packages; every other target does this by itself
+
+lab: $(READY) ## Open the notebooks in JupyterLab
+	$(BIN)/jupyter lab notebooks
+
+bench: $(READY) ## Measure the speed targets, into reports/benchmarks/; ONLY=chance picks one topic
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[bench]"
+	set -e; for file in benchmarks/bench_$(ONLY)*.py; do $(BIN)/python -m benchmarks.$$(basename $$file .py); done
+
+seeds: $(READY) ## Run the claims under five other seeds, and show which verdicts hold
+	@$(BIN)/python -m compendium seeds --profile "$(PROFILE)"
+
+refresh: $(READY) ## Execute the notebooks in place, before a commit that changes their outputs; ONLY=04 picks some
+	@$(BIN)/python -m compendium refresh $(ONLY)
+
+help: ## Show this list
+	@awk -F ':.*## ' '/^[a-z%-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' Makefile
+
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[notebooks,dev]"
+	@touch $@
