@@ -1,0 +1,72 @@
+"""Dates as people spell them. A cell has a day-first and a month-first reading, which often agree."""
+
+import re
+from datetime import datetime, timedelta
+
+from thesis_lib.formats._cells import Cell
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBER = {
+    name[:letters]: number for number, name in enumerate(_MONTHS.split(), 1) for letters in (3, 4, None)
+}
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_CLOCK = re.compile(r"[ t](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$")
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+
+
+def read_date(cell: Cell, dayfirst: bool) -> datetime | None:
+    """The date that a cell spells, at its local time, or None. A plain number is not a date."""
+    if not isinstance(cell, str):
+        return cell if isinstance(cell, datetime) else None
+    text = _WEEKDAY.sub("", " ".join(cell.lower().split()))
+    time = timedelta()
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+        time = timedelta(hours=hour, minutes=int(clock[2]), seconds=float(clock[3] or 0))
+        text = text[: clock.start()]
+    try:
+        return datetime(*_year_month_day(text, dayfirst)) + time
+    except (ValueError, OverflowError):
+        return None
+
+
+def read_date_number(value: float) -> datetime | None:
+    """The date that a number means in a column of dates: 20240131, 202401, 2024 or a spreadsheet's serial."""
+    for low, high, spelling in ((1e7, 1e8, "%Y%m%d"), (1e5, 1e6, "%Y%m"), (1800, 2200, "%Y")):
+        if low <= value < high:
+            try:
+                return datetime.strptime(f"{value:.0f}", spelling)
+            except ValueError:
+                return None
+    return _SPREADSHEET_EPOCH + timedelta(days=value) if 2200 <= value < 1e5 else None
+
+
+def _year_month_day(text: str, dayfirst: bool) -> tuple[int, int, int]:
+    parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text).rstrip("."))
+    names = [part for part in parts if part in _MONTH_NUMBER]
+    digits = [part for part in parts if part not in _MONTH_NUMBER]
+    if not all(part.isdecimal() for part in digits):
+        raise ValueError(text)
+    match names, digits:
+        case [name], [year]:
+            return _full_year(year), _MONTH_NUMBER[name], 1
+        case [name], [first, last]:
+            year, day = (first, last) if len(first) == 4 else (last, first)
+            return _full_year(year), _MONTH_NUMBER[name], int(day)
+        case [], [first, last] if re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", text):
+            year, month = (first, last) if len(first) == 4 else (last, first)
+            return int(year), int(month), 1
+        case [], [year, month, day] if len(year) == 4 and len(month) <= 2:
+            return int(year), int(month), int(day)
+        case [], [first, second, year] if len(second) <= 2:
+            # Nobody who writes dates with dots puts the month first.
+            day, month = (first, second) if dayfirst or "." in text else (second, first)
+            return _full_year(year), int(month), int(day)
+    raise ValueError(text)
+
+
+def _full_year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError(digits)
+    year = int(digits)
+    return year if len(digits) == 4 else year + (1900 if year >= 69 else 2000)

@@ -1,0 +1,82 @@
+"""Finding the header among the titles, export details and units that may precede the data."""
+
+import re
+from collections.abc import Callable, Collection
+from statistics import median_high
+
+from thesis_lib.errors import InputError
+from thesis_lib.formats._cells import Cell, Row, Sheet
+from thesis_lib.formats._dates import read_date
+from thesis_lib.formats._numbers import is_missing, is_number, read_number
+from thesis_lib.formats._table import Table, as_name, as_text
+
+DATE_NAME = re.compile(r"(?:\w+ )?(?:date|datum)|dates|datetime|timestamp|day|week|month|year|period")
+LABEL_NAME = re.compile(
+    r"(?:scenario|sample|case|row)(?: (?:id|no|number))?|id|index|label|name|no|unnamed 0|"
+)
+_SEARCHED_ROWS = 50
+
+
+def table_by_names(
+    sheet: Sheet, names: Collection[str], key: Callable[[Cell], str], decimal: str | None
+) -> Table:
+    """The table below the first row that holds the most of `names`, compared by `key`."""
+    found = [len({key(cell) for cell in row.cells} & set(names)) for row in sheet.rows[:_SEARCHED_ROWS]]
+    start = found.index(max(found))
+    return Table(sheet, sheet.rows[start], sheet.rows[start + 1 :], decimal)
+
+
+def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Table:
+    """The table whose column names are not known: the header is the fullest row above the first numbers."""
+    rows = sheet.rows
+    width = median_high(len(row.filled) for row in rows[-_SEARCHED_ROWS:])
+    start = next((i for i, row in enumerate(rows[:_SEARCHED_ROWS]) if _holds_data(row, width)), None)
+    if start is None:
+        raise InputError(f"{sheet.name}: no row of numbers was found. Put the data below one header row.")
+    if header is False:
+        names: list[Cell] = [str(i + 1) for i in range(len(rows[start].cells))]
+        return Table(sheet, Row(rows[start].number, names), rows[start:], decimal)
+    above = [i for i in range(start) if len(rows[i].cells) >= width]
+    if above:
+        top = max(above, key=lambda i: (len(set(rows[i].filled)), i))
+        # Only words are passed over below the header. Anything else is data, however faulty.
+        body = next((i for i in range(top + 1, start) if not _holds_words(rows[i])), start)
+        return Table(sheet, rows[top], rows[body:], decimal)
+    if header or _numbers_are_names(rows[start : start + 2]):
+        return Table(sheet, rows[start], rows[start + 1 :], decimal)
+    raise InputError(
+        f"{sheet.name}, row {rows[start].number}: the numbers start with no header as wide as they are above "
+        "them. Add a name for every column, or pass header=False (this row is data) or header=True."
+    )
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_number(cell) or is_missing(cell) or any(read_date(cell, order) for order in (True, False))
+
+
+def _holds_words(row: Row) -> bool:
+    """A row of names or units. A dash is a unit too, unless there is nothing else."""
+    cells = [cell for cell in row.cells if cell != "-"]
+    return bool(cells) and not any(_is_value(cell) for cell in cells if cell != "")
+
+
+def _holds_data(row: Row, width: int) -> bool:
+    first = as_text(row.filled[0])
+    if first.endswith(":") or first.startswith("# ") or _holds_words(row):
+        return False
+    filled = row.filled
+    return len(filled) >= width or (2 * len(filled) > width and all(map(_is_value, filled[:2])))
+
+
+def _numbers_are_names(rows: list[Row]) -> bool:
+    """Whether a row with numbers is a header all the same: "date, 7203, 6758" or "0, 1, 2"."""
+    first, second = rows[0].cells, rows[-1].cells
+    if LABEL_NAME.fullmatch(as_name(first[0])) and first[0] != second[0]:
+        return True
+    if any(
+        (name == "" or not _is_value(name)) and below != "" and _is_value(below)
+        for name, below in zip(first, second, strict=False)
+    ):
+        return True
+    counted = [read_number(cell, ".") for cell in first if is_number(cell)]
+    return len(counted) > 2 and counted in (list(range(len(counted))), list(range(1, len(counted) + 1)))

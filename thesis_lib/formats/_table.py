@@ -1,0 +1,165 @@
+"""The rows below a header, read column by column as text, numbers or dates.
+
+Spelling is settled for a whole column, never for a cell alone. If a column reads in two ways, the rest of
+the file decides; if that cannot, the reader stops and names the cell.
+"""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from functools import cached_property
+from itertools import pairwise
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thesis_lib.errors import InputError
+from thesis_lib.formats._cells import Cell, Row, Sheet
+from thesis_lib.formats._dates import read_date, read_date_number
+from thesis_lib.formats._numbers import MARKS, is_number, read_number, shown_mark
+
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|celkem|součet|summe|gesamt|mean|average):?", re.IGNORECASE)
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as one line of text. The number 12 is "12", whether a program saved it as 12 or as 12.0."""
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    return re.sub(r"^(\d+)[.,]00?$", r"\1", " ".join(str(cell).split()))
+
+
+def as_name(cell: Cell) -> str:
+    """The form in which headers are compared: "Cost_per_year " and "cost (per year)" are one name."""
+    return " ".join(re.findall(r"[^\W_]+", as_text(cell).casefold()))
+
+
+class Table:
+    """Columns are addressed by position. Every complaint names the file, the row and the column."""
+
+    def __init__(self, sheet: Sheet, header: Row, rows: list[Row], decimal: str | None) -> None:
+        if decimal not in (None, *MARKS):
+            raise InputError(f"decimal={decimal!r} is not a decimal mark. Use '.' or ','.")
+        self.name = sheet.name
+        self.header = [as_text(cell) for cell in header.cells]
+        self.header_row = header.number
+        self._separator, self._decimal, self._rows = sheet.separator, decimal, rows
+        if not rows:
+            raise InputError(f"{self.name}: there are no rows below the header in row {header.number}.")
+        for row in rows:
+            if len(row.cells) > len(self.header):
+                raise InputError(
+                    f"{self.name}, row {row.number}, column {len(row.cells)}: {as_text(row.cells[-1])!r} "
+                    f"lies beyond the header in row {header.number}. Name the column, or put quotes around a "
+                    "cell that holds the separator."
+                )
+        self._drop_totals()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def row_number(self, row: int) -> int:
+        return self._rows[row].number
+
+    def fail(self, row: int | None, column: int, problem: str) -> NoReturn:
+        """Raise an InputError about a cell of the data, or of the header if `row` is None."""
+        number = self.header_row if row is None else self.row_number(row)
+        label = repr(self.header[column]) if self.header[column] else column + 1
+        raise InputError(f"{self.name}, row {number}, column {label}: {problem}")
+
+    def cells(self, column: int) -> list[Cell]:
+        return [cells[column] if column < len(cells) else "" for _, cells in self._rows]
+
+    def text(self, column: int) -> list[str]:
+        values = [as_text(cell) for cell in self.cells(column)]
+        if "" in values:
+            self.fail(values.index(""), column, "the cell is empty. Fill it in, or delete the row.")
+        return values
+
+    def numbers(self, column: int) -> NDArray[np.float64]:
+        cells = self.cells(column)
+        first = self._decimal or "."
+        values = [read_number(cell, first) for cell in cells]
+        if self._decimal is None and (None in values or not any(map(shown_mark, cells))):
+            others = [read_number(cell, ",") for cell in cells]
+            if others.count(None) < values.count(None):
+                values = others
+            elif None not in values and others != values:
+                row = next(row for row in range(len(cells)) if values[row] != others[row])
+                values = values if self._settle_mark(row, column) == "." else others
+        if None in values:
+            row = values.index(None)
+            self.fail(row, column, self._why_no_number(row, cells[row]))
+        return np.array(values, dtype=np.float64)
+
+    def dates(self, column: int, dayfirst: bool | None) -> list[datetime]:
+        cells = self.cells(column)
+        if all(map(is_number, cells)):
+            readings = [[read_date_number(value) for value in self.numbers(column)]]
+        else:
+            orders = (True, False) if dayfirst is None else (dayfirst,)
+            readings = [[read_date(cell, order) for cell in cells] for order in orders]
+        best = min(readings, key=lambda reading: reading.count(None))
+        if None in best:
+            row = best.index(None)
+            self.fail(row, column, f"{as_text(cells[row])!r} is not a date. Write it like 2024-01-31.")
+        whole = [[day for day in reading if day] for reading in readings if None not in reading]
+        if whole[0] == whole[-1]:
+            return whole[0]
+        ordered = [reading for reading in whole if _is_ordered(reading)]
+        if len(ordered) != 1:
+            row = next(row for row in range(len(cells)) if whole[0][row] != whole[1][row])
+            self.fail(
+                row,
+                column,
+                f"the date {cells[row]!r} is ambiguous: the day or the month may come first. "
+                "Write dates like 2024-01-31, or pass dayfirst=True or False.",
+            )
+        return ordered[0]
+
+    @cached_property
+    def _marks_shown(self) -> set[str | None]:
+        return {shown_mark(cell) for row in self._rows[:1000] for cell in row.cells} - {None}
+
+    def _settle_mark(self, row: int, column: int) -> str | None:
+        """Decide a column in which every mark is followed by three digits, as in 1.234."""
+        cell = str(self._rows[row].cells[column])
+        if len(self._marks_shown) == 1:
+            return next(iter(self._marks_shown))
+        if self._separator in (",", " ") and "," not in cell:
+            return "."
+        self.fail(
+            row,
+            column,
+            f"{cell!r} is ambiguous: it may mean {read_number(cell, '.'):g} or {read_number(cell, ','):g}. "
+            "Save the file without thousands separators, or pass decimal='.' or decimal=','.",
+        )
+
+    def _why_no_number(self, row: int, cell: Cell) -> str:
+        if cell == "":
+            return "the cell is empty. Fill in a number, or delete the row."
+        if is_number(cell):
+            return f"{cell!r} has another decimal mark than the rest. Use one mark throughout the column."
+        if row == 0 and not any(map(is_number, self._rows[0].cells)):
+            return f"{as_text(cell)!r} is not a finite number. If this row holds units, delete it."
+        return f"{as_text(cell)!r} is not a finite number. Write a number alone, without words or units."
+
+    def _drop_totals(self) -> None:
+        """Leave out a last row that is labelled as a total and is one. Any other summary row is refused."""
+        last = self._rows[-1]
+        labels = [
+            i for i, cell in enumerate(last.cells) if isinstance(cell, str) and _SUMMARY.fullmatch(cell)
+        ]
+        if not labels or len(self._rows) == 1:
+            return
+        for column in range(len(last.cells)):
+            for mark in MARKS:
+                *values, total = (read_number(cell, mark) for cell in self.cells(column))
+                if total and np.isclose(sum(value or 0 for value in values), total, rtol=1e-3):
+                    self._rows = self._rows[:-1]
+                    return
+        self.fail(len(self) - 1, labels[0], "this looks like a summary row, not data. Delete or rename it.")
+
+
+def _is_ordered(days: Sequence[datetime]) -> bool:
+    return all(a <= b for a, b in pairwise(days)) or all(a >= b for a, b in pairwise(days))
