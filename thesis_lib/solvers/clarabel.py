@@ -1,0 +1,160 @@
+"""Clarabel, called directly on a `ConeProgram`.
+
+A solve that ends without a verdict is repeated with other settings and with the objective rescaled.
+Clarabel releases the GIL while it solves, so threads may each run their own.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Literal
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from thesis_lib.solvers.cones import Array, Cone, ConeProgram, matrix_order
+
+Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "inaccurate", "failed"]
+
+_STATUSES: dict[str, Status] = {
+    "Solved": "optimal",
+    "PrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "AlmostSolved": "inaccurate",
+    "MaxTime": "time_limit",
+    "CallbackTerminated": "time_limit",
+}
+
+# Each attempt: the size to which the largest cost is scaled (None: as given), and changed settings.
+_ATTEMPTS: tuple[tuple[float | None, dict[str, Any]], ...] = (
+    (None, {}),
+    (1.0, {"max_step_fraction": 0.9}),
+    (100.0, {"max_step_fraction": 0.8, "equilibrate_enable": False}),
+    (1.0, {"static_regularization_constant": 1e-11, "iterative_refinement_max_iter": 30}),
+    (None, {"max_step_fraction": 0.6, "min_switch_step_length": 0.01, "equilibrate_max_iter": 50}),
+)
+
+
+@dataclass(frozen=True)
+class ConeSolution:
+    """The end of a solve.
+
+    "infeasible": z is a certificate, with A'z = 0 and b'z < 0.
+    "unbounded": x is a ray of descent. It shows unboundedness only if the program is feasible.
+    "inaccurate": no attempt met the tolerance. This is the closest, and `error` says how close.
+    "failed": x and z mean nothing, and `detail` lists what Clarabel said at each attempt.
+    """
+
+    status: Status
+    x: Array
+    z: Array
+    objective: float
+    dual_objective: float
+    error: float
+    detail: str
+
+    def is_solved(self, tolerance: float) -> bool:
+        """Whether this is an optimum, if need be with residuals as large as `tolerance`."""
+        return self.status == "optimal" or (self.status == "inaccurate" and self.error <= tolerance)
+
+
+def solve(
+    program: ConeProgram,
+    *,
+    tolerance: float = 1e-8,
+    time_limit: float | None = None,
+    retry: bool = True,
+    stop: Callable[[], bool] | None = None,
+) -> ConeSolution:
+    """Solve a program. `stop` is asked at each iteration, and ends the solve as a time limit does."""
+    deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+    largest = max(np.abs(program.c).max(initial=0), 0 if program.P is None else abs(program.P).max())
+    results = []
+    for size, changes in _ATTEMPTS if retry else _ATTEMPTS[:1]:
+        scale = size / largest if size and largest else 1.0
+        settings = _settings(tolerance, **changes, time_limit=max(deadline - time.monotonic(), 0.0))
+        settings.tol_gap_abs = tolerance * min(scale, 1.0)
+        solver = _solver(program, scale, settings)
+        if stop is not None:
+            solver.set_termination_callback(lambda info: stop())
+        result = _solution(solver.solve(), program.offset, scale)
+        if result.status not in ("inaccurate", "failed"):
+            return result
+        results.append(result)
+    best = min(results, key=lambda result: (result.status == "failed", result.error))
+    return replace(best, detail=", ".join(result.detail for result in results))
+
+
+def _settings(tolerance: float, **changes: Any) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1  # the callers run one solver per core
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.chordal_decomposition_enable = False  # its completed multipliers make poor cuts
+    for name, value in changes.items():
+        setattr(settings, name, value)
+    return settings
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    """What Clarabel reads of a sparse matrix. It converts lists several times faster than arrays."""
+
+    shape: tuple[int, int]
+    data: list[float]
+    indices: list[int]
+    indptr: list[int]
+    has_canonical_format: bool = True
+
+
+def _matrix(matrix: sp.csc_array) -> Any:
+    if matrix.nnz > 100_000 or not matrix.has_canonical_format:  # long lists would cost too much memory
+        return matrix
+    return _Matrix(matrix.shape, matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist())
+
+
+def _solver(program: ConeProgram, scale: float, settings: Any) -> Any:
+    n = len(program.c)
+    if program.P is None:
+        P = _Matrix((n, n), [], [], [0] * (n + 1))
+    else:
+        P = _matrix(sp.triu(program.P * scale, format="csc"))
+    cones = [_cone(cone) for cone in program.cones if cone.size]
+    c, b = (program.c * scale).tolist(), program.b.tolist()
+    return clarabel.DefaultSolver(P, c, _matrix(program.A.tocsc()), b, cones, settings)
+
+
+@lru_cache(maxsize=1024)
+def _cone(cone: Cone) -> Any:
+    match cone.kind:
+        case "zero":
+            return clarabel.ZeroConeT(cone.size)
+        case "nonneg":
+            return clarabel.NonnegativeConeT(cone.size)
+        case "soc":
+            return clarabel.SecondOrderConeT(cone.size)
+        case "psd":
+            return clarabel.PSDTriangleConeT(matrix_order(cone))
+        case "exp":
+            return clarabel.ExponentialConeT()
+        case "power":
+            return clarabel.PowerConeT(cone.powers[0])
+        case "genpower":
+            return clarabel.GenPowerConeT(list(cone.powers), 1)
+
+
+def _solution(raw: Any, offset: float, scale: float) -> ConeSolution:
+    detail = str(raw.status)
+    primal, dual = raw.obj_val / scale, raw.obj_val_dual / scale
+    error = max(raw.r_prim, raw.r_dual, abs(primal - dual) / max(1.0, abs(primal)))
+    return ConeSolution(
+        status=_STATUSES.get(detail, "failed"),
+        x=np.array(raw.x),
+        z=np.array(raw.z) / scale,
+        objective=primal + offset,
+        dual_objective=dual + offset,
+        error=error if np.isfinite(error) else np.inf,
+        detail=detail,
+    )

@@ -1,0 +1,267 @@
+"""The value of a cvxpy expression in all scenarios at once.
+
+The tree is walked once, and every node becomes an array with a leading scenario axis, of length one
+where nothing random lies below. Nothing is written to a leaf's `value`, so threads may share a tree.
+
+Outside its domain a convex function of the variables is +inf and a concave one is -inf, as in the
+conic form that a solver sees. (cvxpy's own `value` gives, for example, inv_pos(-1) = -1.)
+"""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.expressions.leaf import Leaf
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import logsumexp
+
+from thesis_lib.errors import InputError
+
+Array = NDArray[np.float64]
+
+# Solvers return points this far outside a domain such as x >= 0. They count as on its boundary.
+DOMAIN_TOLERANCE = 1e-7
+
+
+def evaluate(
+    expression: cp.Expression,
+    scenarios: Mapping[cp.Parameter, Array],
+    values: Mapping[Leaf, ArrayLike] | None = None,
+) -> Array:
+    """Return an array of shape (S, *expression.shape), which may be a read-only view of the data.
+
+    `scenarios` holds the random Parameters, scenario first. `values` holds the Variables, and any fixed
+    Parameter whose own value is not to be used. S is 1 if `scenarios` is empty.
+    """
+    known = {id(leaf): dense(value).reshape(1, *leaf.shape) for leaf, value in (values or {}).items()}
+    known |= {id(leaf): data for leaf, data in scenarios.items()}
+    count = len(next(iter(scenarios.values()))) if scenarios else 1
+    with np.errstate(all="ignore"):
+        result = _walk(expression, known)
+    return result if len(result) == count else np.broadcast_to(result, (count, *expression.shape))
+
+
+def dense(value: Any) -> Array:
+    """A float array from a scalar, an array or a sparse matrix."""
+    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=np.float64)
+
+
+def _walk(node: Any, known: dict[int, Array]) -> Array:
+    if id(node) not in known:
+        value = _leaf(node) if isinstance(node, Leaf) else _atom(node, known)
+        known[id(node)] = value.reshape(len(value), *node.shape)
+    return known[id(node)]
+
+
+def _leaf(node: Any) -> Array:
+    if isinstance(node, cp.Variable) or node.value is None:
+        raise InputError(f"{node.name()} has no value. Give it one, or list it among the scenarios.")
+    return dense(node.value)[None]
+
+
+def _atom(node: Any, known: dict[int, Array]) -> Array:
+    name = type(node).__name__
+    if name == "MulExpression" and (product := _sparse_product(node, known)) is not None:
+        return product
+    args = [_walk(arg, known) for arg in node.args]
+    if name == "huber":
+        args.append(_walk(node.M, known))
+    elif name in ("Power", "PowerApprox"):
+        args.append(_walk(node.p, known))
+    if isinstance(node, Wrap):
+        return args[0]
+    if name in _RULES:
+        return _RULES[name](node, *args)
+    if isinstance(node, Elementwise) or name in _BROADCASTING:
+        return _elementwise(node, *args)
+    return _one_by_one(node, *args)
+
+
+def _one_by_one(node: Any, *args: Array) -> Array:
+    """The fallback for rare atoms: cvxpy's own `numeric`, scenario by scenario."""
+    count = max(len(arg) for arg in args)
+    rows = [node.numeric([np.array(arg[k % len(arg)]) for arg in args]) for k in range(count)]
+    return np.stack([dense(row) for row in rows])
+
+
+def _aligned(node: Any, args: tuple[Array, ...]) -> list[Array]:
+    """Insert axes after the scenario axis, so that NumPy broadcasts as cvxpy does."""
+    return [arg.reshape(len(arg), *[1] * (node.ndim + 1 - arg.ndim), *arg.shape[1:]) for arg in args]
+
+
+def _snapped(x: Array) -> Array:
+    return np.where((x < 0) & (x > -DOMAIN_TOLERANCE), 0.0, x)
+
+
+def _extended(node: Any, value: Array, outside: Any) -> Array:
+    """Give a function of the variables its infinite value outside its domain."""
+    if not np.any(outside) or not node.variables():
+        return value
+    return np.where(outside, np.inf if node.is_atom_convex() else -np.inf, value)
+
+
+def _elementwise(node: Any, *args: Array) -> Array:
+    return np.asarray(node.numeric(_aligned(node, args)), dtype=np.float64)
+
+
+def _on_orthant(node: Any, *args: Array) -> Array:
+    value = _elementwise(node, *map(_snapped, args))
+    return _extended(node, value, np.isnan(value))
+
+
+def _logarithm(node: Any, x: Array) -> Array:
+    value = _elementwise(node, x)
+    return _extended(node, value, np.isnan(value))
+
+
+def _power(node: Any, x: Array, p: Array) -> Array:
+    x, p = _aligned(node, (x, p))
+    if p.size > 1 or not node.variables():
+        return x**p
+    exponent = p.item()
+    # cvxpy's second-order cone form covers negative arguments for the powers of two alone.
+    whole_line = exponent % 2 == 0 if type(node).__name__ == "Power" else np.log2(exponent) % 1 == 0
+    if exponent in (0, 1) or (exponent > 1 and whole_line):
+        return x**exponent
+    x = _snapped(x)
+    return _extended(node, x**exponent, x < 0)
+
+
+def _huber(node: Any, x: Array, threshold: Array) -> Array:
+    x, threshold = _aligned(node, (np.abs(x), threshold))
+    return np.where(x <= threshold, x * x, threshold * (2 * x - threshold))
+
+
+def _sparse_product(node: Any, known: dict[int, Array]) -> Array | None:
+    """A product with a sparse constant, which is never made dense."""
+    left, right = node.args
+    if not (1 <= left.ndim <= 2 and 1 <= right.ndim <= 2):
+        return None
+    if isinstance(left, cp.Constant) and sp.issparse(left.value) and left.ndim == 2:
+        other = np.moveaxis(_walk(right, known), 1, 0)
+        product = left.value @ other.reshape(len(other), -1)
+        return np.moveaxis(product.reshape(-1, *other.shape[1:]), 0, 1)
+    if isinstance(right, cp.Constant) and sp.issparse(right.value) and right.ndim == 2:
+        other = _walk(left, known)
+        return (other.reshape(-1, other.shape[-1]) @ right.value).reshape(len(other), -1)
+    return None
+
+
+def _matmul(node: Any, left: Array, right: Array) -> Array:
+    if left.ndim == 1 or right.ndim == 1:
+        return np.multiply(*_aligned(node, (left, right)))
+    if left.ndim > 3 or right.ndim > 3:
+        return _one_by_one(node, left, right)
+    if len(right) == 1:  # one BLAS call for all scenarios
+        return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(len(left), -1)
+    if len(left) == 1 and right.ndim == 2:
+        return right @ left[0].T
+    return (left if left.ndim == 3 else left[:, None]) @ (right if right.ndim == 3 else right[..., None])
+
+
+def _index(node: Any, x: Array) -> Array:
+    return x[(slice(None), *node.key)] if all(k.step > 0 for k in node.key) else _rearranged(node, x)
+
+
+def _rearranged(node: Any, *args: Array) -> Array:
+    """An atom that only moves entries: apply it to their positions, then gather. Position 0 is a zero."""
+    count = max(len(arg) for arg in args)
+    starts = np.cumsum([1] + [arg.size for arg in node.args])
+    labels = [s + np.arange(arg.size).reshape(arg.shape) for s, arg in zip(starts, node.args, strict=False)]
+    positions = dense(node.numeric(labels)).astype(np.intp).ravel()
+    flat = [np.broadcast_to(arg.reshape(len(arg), -1), (count, arg[0].size)) for arg in args]
+    if len(flat) == 1 and positions.all():
+        return flat[0][:, positions - 1]
+    return np.concatenate([np.zeros((count, 1)), *flat], axis=1)[:, positions]
+
+
+def _spread(node: Any, x: Array) -> Array:
+    return np.broadcast_to(_aligned(node, (x,))[0], (len(x), *node.shape))
+
+
+def _reduced_last(node: Any, x: Array) -> Array:
+    """Merge the axes that an axis atom reduces into one last axis."""
+    if node.axis is None or x.ndim == 1:
+        return x.reshape(len(x), -1)
+    axes = [axis % (x.ndim - 1) + 1 for axis in np.atleast_1d(node.axis)]
+    moved = np.moveaxis(x, axes, range(-len(axes), 0))
+    return moved.reshape(*moved.shape[: -len(axes)], -1)
+
+
+def _reduction(function: Callable[..., Any]) -> Callable[[Any, Array], Array]:
+    return lambda node, x: function(_reduced_last(node, x), axis=-1)
+
+
+def _squares(x: Array) -> Array:
+    return np.einsum("...i,...i->...", x, x)
+
+
+def _pnorm(node: Any, x: Array) -> Array:
+    x, p = _reduced_last(node, x), float(node.p)
+    if p == 2:
+        return np.sqrt(_squares(x))
+    if p >= 1:
+        return np.linalg.norm(x, p, axis=-1)
+    x = _snapped(x)
+    return np.where((x < 0).any(axis=-1), -np.inf, np.linalg.norm(x, p, axis=-1))
+
+
+def _quad_over_lin(node: Any, x: Array, y: Array) -> Array:
+    top = _squares(_reduced_last(node, x))
+    y = _snapped(y).reshape(len(y), *[1] * (top.ndim - 1))
+    return _extended(node, np.where(top == 0, 0.0, top / y), y < 0)
+
+
+def _quad_form(node: Any, x: Array, matrix: Array) -> Array:
+    x = x.reshape(len(x), -1)
+    if len(x) == 1:
+        return matrix.reshape(len(matrix), -1) @ np.outer(x, x).ravel()
+    image = x @ matrix[0] if len(matrix) == 1 else (matrix @ x[..., None])[..., 0]
+    return np.einsum("ki,ki->k", x, image)
+
+
+def _sum_largest(node: Any, x: Array) -> Array:
+    ordered = -np.sort(-_reduced_last(node, x), axis=-1)
+    return ordered @ np.clip(node.k - np.arange(ordered.shape[-1]), 0, 1)
+
+
+def _cumsum(node: Any, x: Array) -> Array:
+    if node.axis is None or x.ndim == 1:
+        return np.cumsum(x.reshape(len(x), -1), axis=1)
+    return np.cumsum(x, axis=node.axis % (x.ndim - 1) + 1)
+
+
+_BROADCASTING = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
+_MOVING = ("special_index", "reshape", "transpose", "Hstack", "Vstack", "Concatenate", "upper_tri")
+_RULES: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys((*_MOVING, "diag_vec", "diag_mat"), _rearranged),
+    **dict.fromkeys(("Promote", "broadcast_to"), _spread),
+    **dict.fromkeys(("Power", "PowerApprox"), _power),
+    **dict.fromkeys(("Pnorm", "PnormApprox"), _pnorm),
+    **dict.fromkeys(("entr", "kl_div", "rel_entr"), _on_orthant),
+    **dict.fromkeys(("log", "log1p"), _logarithm),
+    **dict.fromkeys(("conj", "real"), lambda node, x: x),
+    "index": _index,
+    "MulExpression": _matmul,
+    "huber": _huber,
+    "Sum": _reduction(np.sum),
+    "max": _reduction(np.max),
+    "min": _reduction(np.min),
+    "Prod": _reduction(np.prod),
+    "log_sum_exp": _reduction(logsumexp),
+    "norm1": lambda node, x: np.abs(_reduced_last(node, x)).sum(axis=-1),
+    "norm_inf": lambda node, x: np.abs(_reduced_last(node, x)).max(axis=-1),
+    "sum_largest": _sum_largest,
+    "cumsum": _cumsum,
+    "quad_over_lin": _quad_over_lin,
+    "QuadForm": _quad_form,
+    "Trace": lambda node, x: np.trace(x, axis1=-2, axis2=-1),
+    "lambda_max": lambda node, x: np.linalg.eigvalsh(x)[..., -1],
+    "sigma_max": lambda node, x: np.linalg.svd(x, compute_uv=False)[..., 0],
+    "normNuc": lambda node, x: np.linalg.svd(x, compute_uv=False).sum(axis=-1),
+}
