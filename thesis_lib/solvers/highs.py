@@ -176,7 +176,7 @@ class HighsModel:
     # Solving
 
     def solve(self, time_limit: float | None = None) -> Status:
-        """Solve, retrying from cold starts with other settings. Raises SolverError if none gives a verdict."""
+        """Solve, retrying cold with other settings. Raises SolverError if no try gives a verdict."""
         highs = self._highs
         if time_limit is not None or self._limited:
             # The simplex method counts its limit over all solves of a model, branch and bound over this one.
@@ -283,10 +283,10 @@ class HighsModel:
         return np.where(basic >= 0, basic, self._highs.getNumCol() - 1 - basic).astype(np.int64)
 
     def dual_ray(self) -> Vector | None:
-        """Row multipliers that prove a linear program infeasible, signed like ``row_duals``, if HiGHS has any.
+        """Row multipliers that prove a linear program infeasible, signed like ``row_duals``.
 
-        With ``d = -matrix.T @ ray``, the sum of each multiplier in ``ray`` and ``d`` times its bound (the lower
-        for a positive one, the upper for a negative one) is positive.
+        With ``d = -matrix.T @ ray``, the sum of each multiplier in ``ray`` and ``d`` times its bound (the
+        lower for a positive one, the upper for a negative one) is positive.
         """
         if self._highs.getNumNz() == 0:
             lp = self._highs.getLp()

@@ -47,7 +47,7 @@ class LinearProgram:
 
 @dataclass(frozen=True)
 class LinearTwoStage:
-    """``first`` is a program in x. ``second`` is one in (x, y), whose bounds and integrality of x are unused."""
+    """``first`` is a program in x. ``second`` is one in (x, y), and its bounds on x are unused."""
 
     first: LinearProgram
     second: LinearProgram

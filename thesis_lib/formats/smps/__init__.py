@@ -1,0 +1,1 @@
+"""The SMPS format for stochastic programs."""

@@ -1,0 +1,152 @@
+"""From what the three files say to the matrix form of a two-stage program."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from thesis_lib.formats.smps.core import Core
+from thesis_lib.formats.smps.periods import Periods
+from thesis_lib.formats.smps.stoch import BOUND_KINDS, Place, Source, core_value
+from thesis_lib.two_stage.linear.distribution import Discrete, Distribution, Factor, Normal, Uniform
+from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
+
+
+def assemble(core: Core, periods: Periods, sources: list[Source]) -> tuple[LinearTwoStage, list[str]]:
+    """The program as a minimization, and the names of its first-stage variables. Uses up its arguments."""
+    for column in sorted(core.semicontinuous):
+        _add_switch(core, periods, column)
+    for source in sources:
+        _settle_first_stage(core, periods, source)
+    _bounds_to_rows(core, periods, sources)
+
+    constraints = [row for row, kind in enumerate(core.row_types) if kind != "N"]
+    first_rows = [row for row in constraints if not periods.row_is_second[row]]
+    second_rows = [row for row in constraints if periods.row_is_second[row]]
+    columns = np.argsort(periods.column_is_second, kind="stable")
+    first_columns = columns[: periods.column_is_second.count(False)]
+    sign = -1.0 if core.maximize else 1.0
+    index = np.array(list(core.entries), dtype=np.intp).reshape(-1, 2).T
+    matrix = sparse.csr_array((list(core.entries.values()), index), shape=(len(core.row_types), len(columns)))
+    matrix.eliminate_zeros()
+    cost = sign * matrix[[core.objective]].toarray().ravel()
+
+    def stage(rows: list[int], own: np.ndarray, costs: np.ndarray, offset: float) -> LinearProgram:
+        row_lower, row_upper = np.array([core.row_bounds(row) for row in rows]).reshape(-1, 2).T.copy()
+        lower, upper = np.array([core.bounds(column) for column in own]).T.copy()
+        integer = np.isin(own, list(core.integer))
+        return LinearProgram(
+            costs[own], matrix[rows][:, own], row_lower, row_upper, lower, upper, integer, offset
+        )
+
+    # The right-hand side of the objective is minus its constant.
+    first = stage(first_rows, first_columns, cost, -sign * core.rhs.get(core.objective, 0.0))
+    second = stage(second_rows, columns, cost * periods.column_is_second, 0.0)
+
+    row_index = {row: i for i, row in enumerate(second_rows)} | {core.objective: OBJECTIVE}
+    column_index = {column: j for j, column in enumerate(columns.tolist())} | {-1: RHS}
+    components: dict[Place, int] = {}
+    factors = []
+    for source in sources:
+        places = [place for place in source.lines if place.row in row_index]
+        entries = np.array([components.setdefault(place, len(components)) for place in places], dtype=np.intp)
+        signs = [1.0 if p.row != core.objective else sign if p.kind == "entry" else -sign for p in places]
+        if places or source.law == "DISCRETE":
+            factors.append(_factor(core, source, places, entries, np.array(signs)))
+    program = LinearTwoStage(
+        first,
+        second,
+        np.array([row_index[place.row] for place in components], dtype=np.intp),
+        np.array([column_index[place.column] for place in components], dtype=np.intp),
+        Distribution(len(components), tuple(factors)),
+    )
+    names = list(core.columns)
+    return program, [names[column] for column in first_columns]
+
+
+def _factor(
+    core: Core, source: Source, places: list[Place], entries: np.ndarray, signs: np.ndarray
+) -> Factor:
+    base = [core_value(core, place) for place in places]
+    values = [list(map(outcome.get, places, base)) for outcome in source.outcomes]
+    differences = signs * (np.array(values) - base)
+    if source.law == "DISCRETE":
+        return Discrete(entries, differences, np.array(source.probabilities))
+    start = differences.item()
+    if source.law == "NORMAL":
+        return Normal(entries, start, abs(source.spread))
+    return Uniform(entries, start, start + signs.item() * source.spread)
+
+
+def _add_row(core: Core, periods: Periods, kind: str, column: int) -> int:
+    """A new row with a 1 in one column, in that column's stage."""
+    row = len(core.row_types)
+    core.row_types.append(kind)
+    periods.row_is_second.append(periods.column_is_second[column])
+    core.entries[row, column] = 1.0
+    return row
+
+
+def _add_switch(core: Core, periods: Periods, column: int) -> None:
+    """Write "x = 0 or l <= x <= u" as l z <= x <= u z with a new binary z."""
+    name = list(core.columns)[column]
+    switch = core.columns.add(f"{name} is nonzero")  # too long for fixed format, and no name in free format
+    periods.column_is_second.append(periods.column_is_second[column])
+    core.integer.add(switch)
+    core.upper[switch] = 1.0
+    lower, upper = core.bounds(column)
+    core.entries[_add_row(core, periods, "G", column), switch] = -lower
+    core.entries[_add_row(core, periods, "L", column), switch] = -upper
+    core.lower[column], core.upper[column] = min(lower, 0.0), max(upper, 0.0)
+
+
+def _settle_first_stage(core: Core, periods: Periods, source: Source) -> None:
+    """Move first-stage numbers into the core. A root scenario may state them, but they cannot vary."""
+    for place, line in list(source.lines.items()):
+        if place.kind in BOUND_KINDS:
+            if periods.column_is_second[place.column]:
+                continue
+        elif periods.row_is_second[place.row] or core.row_types[place.row] == "N":
+            continue
+        values = {outcome.get(place, core_value(core, place)) for outcome in source.outcomes}
+        links_stages = place.kind == "entry" and periods.column_is_second[place.column] and values != {0.0}
+        if len(values) > 1 or source.spread or links_stages:
+            raise line.error(
+                "this number belongs to the first stage, which cannot be random. "
+                "Check where the time file starts the second period."
+            )
+        value = values.pop()
+        if place.kind == "entry":
+            core.entries[place.row, place.column] = value
+        if place.kind == "rhs":
+            core.rhs[place.row] = value
+        if place.kind in ("LO", "FX"):
+            core.lower[place.column] = value
+        if place.kind in ("UP", "FX"):
+            core.upper[place.column] = value
+        del source.lines[place]
+
+
+def _bounds_to_rows(core: Core, periods: Periods, sources: list[Source]) -> None:
+    """Give each random bound a row. Where an outcome leaves the bound infinite, the row reads 0 y <= 0."""
+    rows: dict[Place, int] = {}
+    for source in sources:
+        for place in [place for place in source.lines if place.kind in BOUND_KINDS]:
+            base = core_value(core, place)
+            if place not in rows:
+                rows[place] = _add_row(
+                    core, periods, {"UP": "L", "LO": "G", "FX": "E"}[place.kind], place.column
+                )
+                core.rhs[rows[place]] = base if math.isfinite(base) else 0.0
+            rhs, entry = Place("rhs", rows[place]), Place("entry", rows[place], place.column)
+            source.lines[rhs] = source.lines.pop(place)
+            for outcome in source.outcomes:
+                outcome[rhs] = outcome.get(place, base)
+                if math.isinf(outcome[rhs]):
+                    outcome[rhs] = outcome[entry] = 0.0
+                    source.lines[entry] = source.lines[rhs]
+    for place in rows:
+        if place.kind != "UP":
+            core.lower[place.column] = -math.inf
+        if place.kind != "LO":
+            core.upper[place.column] = math.inf

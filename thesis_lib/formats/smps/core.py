@@ -1,0 +1,200 @@
+"""The core file: one scenario's whole program, in MPS format."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from thesis_lib.formats.smps.text import Line, Names, Section, parse, to_number
+
+KEYWORDS = ("NAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "OBJSENSE", "OBJNAME")
+_SENSES = {
+    "MIN": False,
+    "MINIMIZE": False,
+    "MINIMISE": False,
+    "MAX": True,
+    "MAXIMIZE": True,
+    "MAXIMISE": True,
+}
+_BOUNDS_WITH_VALUE = ("UP", "LO", "FX", "LI", "UI", "SC", "SI")
+_BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
+
+
+@dataclass
+class Core:
+    """What a core file says. Rows of type N count as rows here, the objective among them."""
+
+    name: str = ""
+    maximize: bool = False
+    objective: int = 0
+    rows: Names = field(default_factory=Names)
+    row_types: list[str] = field(default_factory=list)
+    columns: Names = field(default_factory=Names)
+    entries: dict[tuple[int, int], float] = field(default_factory=dict)
+    rhs: dict[int, float] = field(default_factory=dict)
+    ranges: dict[int, float] = field(default_factory=dict)
+    lower: dict[int, float] = field(default_factory=dict)
+    upper: dict[int, float] = field(default_factory=dict)
+    integer: set[int] = field(default_factory=set)
+    semicontinuous: set[int] = field(default_factory=set)
+    vector_names: dict[str, str] = field(default_factory=dict)  # by section, in upper case
+
+    def row_bounds(self, row: int) -> tuple[float, float]:
+        kind, rhs = self.row_types[row], self.rhs.get(row, 0.0)
+        width = self.ranges.get(row, 0.0 if kind == "E" else math.inf)
+        if kind == "L" or (kind == "E" and width < 0):
+            return (rhs - abs(width) if math.isfinite(rhs) else -math.inf), rhs
+        return rhs, (rhs + abs(width) if math.isfinite(rhs) else math.inf)
+
+    def bounds(self, column: int) -> tuple[float, float]:
+        return self.lower.get(column, 0.0), self.upper.get(column, math.inf)
+
+
+def read_core(path: Path) -> Core:
+    return parse(path, KEYWORDS, _interpret)
+
+
+def _interpret(sections: list[Section]) -> Core:
+    core = Core(name=" ".join(sections[0].header.fields[1:]) if sections[0].keyword == "NAME" else "")
+
+    def lines(keyword: str) -> list[Line]:
+        return [line for section in sections if section.keyword == keyword for line in section.lines]
+
+    _read_rows(core, lines("ROWS"))
+    if "N" not in core.row_types:
+        raise sections[0].header.error("there is no objective. Add a row of type N to the section ROWS.")
+    core.objective = core.row_types.index("N")
+    for section in sections:
+        if section.keyword in ("OBJSENSE", "OBJNAME"):
+            _read_objective(core, section)
+    _read_columns(core, lines("COLUMNS"))
+    if not core.columns:
+        raise sections[-1].header.error("there are no variables. Add the section COLUMNS.")
+    _read_vector(core, "RHS", lines("RHS"), core.rhs)
+    _read_vector(core, "RANGES", lines("RANGES"), core.ranges)
+    marked = set(core.integer)
+    _read_bounds(core, lines("BOUNDS"))
+    core.upper.update(dict.fromkeys(marked - core.lower.keys() - core.upper.keys(), 1.0))
+    return core
+
+
+def _read_rows(core: Core, lines: list[Line]) -> None:
+    for line in lines:
+        line.expect([2], "type row")
+        kind, name = line.fields[0].upper(), line.fields[1]
+        if kind not in ("N", "L", "G", "E"):
+            raise line.error(f"unknown row type {kind[:40]!r}. Use N, L, G or E.")
+        if name in core.rows:
+            raise line.error(f"the row {name!r} is defined twice. Rename one.")
+        core.rows.add(name)
+        core.row_types.append(kind)
+
+
+def _read_objective(core: Core, section: Section) -> None:
+    words = section.header.fields[1:] + [word for line in section.lines for word in line.fields]
+    if section.keyword == "OBJSENSE":
+        if len(words) != 1 or words[0].upper() not in _SENSES:
+            raise section.header.error("OBJSENSE must be followed by MIN or MAX.")
+        core.maximize = _SENSES[words[0].upper()]
+        return
+    core.objective = core.rows.require(" ".join(words), "row", section.header)
+    if core.row_types[core.objective] != "N":
+        raise section.header.error("OBJNAME must name a row of type N.")
+
+
+def _read_columns(core: Core, lines: list[Line]) -> None:
+    whole = False
+    for line in lines:
+        fields = line.fields
+        if (
+            len(fields) in (2, 3)
+            and fields[-2].strip("'\"").upper() == "MARKER"
+            and fields[-2] not in core.rows
+        ):
+            marker = fields[-1].strip("'\"").upper()
+            if marker not in ("INTORG", "INTEND"):
+                raise line.error(f"the marker {marker[:40]!r} is not supported, only INTORG and INTEND.")
+            whole = marker == "INTORG"
+            continue
+        line.expect([3, 5], "column row value [row value]")
+        column = core.columns.add(fields[0])
+        if whole:
+            core.integer.add(column)
+        for name, text in zip(fields[1::2], fields[2::2], strict=True):
+            value = line.number(text)
+            if core.entries.setdefault((core.rows.require(name, "row", line), column), value) != value:
+                raise line.error(f"the column {fields[0]!r} has two values in the row {name!r}. Keep one.")
+
+
+def _is_first_vector(core: Core, keyword: str, name: str, line: Line, skipped: set[str]) -> bool:
+    """A section may hold several named vectors. The format says that the first one counts."""
+    if not name or core.vector_names.setdefault(keyword, name.upper()) == name.upper():
+        return True
+    if name not in skipped:
+        skipped.add(name)
+        line.warn(f"only the first vector of {keyword} is used, so {name!r} is ignored.")
+    return False
+
+
+def _read_vector(core: Core, keyword: str, lines: list[Line], values: dict[int, float]) -> None:
+    skipped: set[str] = set()
+    for line in lines:
+        line.expect([2, 3, 4, 5], "[name] row value [row value]")
+        name, *pairs = line.fields if len(line.fields) % 2 else ["", *line.fields]
+        items = [
+            (core.rows.require(row, "row", line), line.bound(text))
+            for row, text in zip(pairs[::2], pairs[1::2], strict=True)
+        ]
+        if not _is_first_vector(core, keyword, name, line, skipped):
+            continue
+        for row, value in items:
+            lifts_the_row = (core.row_types[row], value) in (("L", math.inf), ("G", -math.inf))
+            if keyword == "RHS" and math.isinf(value) and not lifts_the_row:
+                raise line.error("this right-hand side cannot be infinite. Give a finite number.")
+            if values.setdefault(row, value) != value:
+                raise line.error(f"the row {list(core.rows)[row]!r} has two values in {keyword}. Keep one.")
+
+
+def _read_bounds(core: Core, lines: list[Line]) -> None:
+    skipped: set[str] = set()
+    negative: dict[int, Line] = {}
+    for line in lines:
+        line.expect([2, 3, 4], "type [name] column [value]")
+        kind, names, value = line.fields[0].upper(), line.fields[1:], 0.0
+        if kind in _BOUNDS_WITH_VALUE:
+            line.expect([3, 4], f"{kind} [name] column value")
+            value = line.bound(names.pop())
+        elif kind not in _BOUNDS_WITHOUT_VALUE:
+            known = ", ".join(_BOUNDS_WITH_VALUE + _BOUNDS_WITHOUT_VALUE)
+            raise line.error(f"unknown bound type {kind[:40]!r}. Use one of {known}.")
+        elif len(names) == 3 or (
+            names[1:] and names[1] not in core.columns and to_number(names[1]) is not None
+        ):
+            names.pop()  # some writers add a value that means nothing
+        column = core.columns.require(names[-1], "column", line)
+        if _is_first_vector(core, "BOUNDS", names[0] if len(names) == 2 else "", line, skipped):
+            _set_bound(core, kind, column, value, line)
+            if kind in ("UP", "UI") and value < 0:
+                negative[column] = line
+    for column, line in negative.items():
+        if column not in core.lower:
+            line.warn(
+                "a negative upper bound and no lower bound: the lower bound is taken as minus infinity."
+            )
+            core.lower[column] = -math.inf
+
+
+def _set_bound(core: Core, kind: str, column: int, value: float, line: Line) -> None:
+    lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(kind)
+    upper = {"FR": math.inf, "PL": math.inf, "BV": 1.0, "LO": None, "LI": None, "MI": None}.get(kind, value)
+    if lower == math.inf or upper == -math.inf:
+        raise line.error("no number satisfies this infinite bound. Give a finite one.")
+    if lower is not None:
+        core.lower[column] = lower
+    if upper is not None:
+        core.upper[column] = upper
+    if kind in ("LI", "UI", "BV", "SI"):
+        core.integer.add(column)
+    if kind in ("SC", "SI"):
+        core.semicontinuous.add(column)
+    if column in core.semicontinuous and not all(abs(bound) < 1e15 for bound in core.bounds(column)):
+        raise line.error("a semicontinuous variable needs finite bounds. Give the largest value it can take.")
