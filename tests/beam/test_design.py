@@ -123,3 +123,12 @@ def test_impossible_limits_are_explained():
 def test_bad_limits(change, message):
     with pytest.raises(InputError, match=message):
         replace(beam.Limits(), **change)
+
+
+def test_midway_designs_cost_the_same_and_fail_more_often(demands):
+    best, midway = (
+        beam.individual_designs(demands, beam.Limits(), 0.2, 0.01, ties=ties)
+        for ties in ("reserve", "midway")
+    )
+    assert_allclose(midway.cost, best.cost)
+    assert beam.count_failures(best, demands) < beam.count_failures(midway, demands) <= 0.21 * len(demands)

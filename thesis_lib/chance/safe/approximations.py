@@ -15,7 +15,7 @@ Inequalities that must hold jointly share epsilon between them, by Bonferroni's 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -29,7 +29,7 @@ from thesis_lib.chance.safe.distributions import RandomVector
 from thesis_lib.errors import InputError
 from thesis_lib.solvers.perturbation import PerturbedInequality, perturbed_inequalities
 
-Constraints = cp.Constraint | Sequence[cp.Constraint]
+Constraints: TypeAlias = cp.Constraint | Sequence[cp.Constraint]
 Distributions = Mapping[cp.Parameter, Any]
 
 POINTS = 32
@@ -85,7 +85,7 @@ def bernstein(
 def read_model(
     chance_constraints: Constraints, distributions: Distributions
 ) -> tuple[list[PerturbedInequality], RandomVector]:
-    constraints = (
+    constraints: list[cp.Constraint] = (
         list(chance_constraints) if isinstance(chance_constraints, list | tuple) else [chance_constraints]
     )
     if not constraints or not all(isinstance(constraint, cp.Constraint) for constraint in constraints):

@@ -7,6 +7,7 @@ from thesis_lib.studies.beam.design import Designs, Limits, design_for, stress_o
 from thesis_lib.studies.beam.elements import Beam, Demands
 from thesis_lib.studies.beam.formulas import point_load_demands, uniform_load_demands, worst_case_demands
 from thesis_lib.studies.beam.loads import RandomLoads
+from thesis_lib.studies.beam.own_loads import SampledLoads, read_loads
 from thesis_lib.studies.beam.reliability import count_failures, individual_designs
 
 __all__ = [
@@ -15,10 +16,12 @@ __all__ = [
     "Designs",
     "Limits",
     "RandomLoads",
+    "SampledLoads",
     "count_failures",
     "design_for",
     "individual_designs",
     "point_load_demands",
+    "read_loads",
     "stress_only_design",
     "uniform_load_demands",
     "worst_case_demands",

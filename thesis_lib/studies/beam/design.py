@@ -55,10 +55,9 @@ class Limits:
                 f"{self.ratio:g} times the greatest width, {self.width[1]:g} mm. Relax one of the three."
             )
 
-    @property
-    def log_cost(self) -> np.ndarray:
-        """The objective of the linear program, with the reward that breaks ties."""
-        return np.array([1.0, 1.0, self.cost_exponent]) - _RESERVE_REWARD * RESISTANCE.sum(axis=0)
+    def log_cost(self, reserve: int = 1) -> np.ndarray:
+        """The linear program's objective, with a reward for reserve that breaks ties; -1 makes it a fine."""
+        return np.array([1.0, 1.0, self.cost_exponent]) - reserve * _RESERVE_REWARD * RESISTANCE.sum(axis=0)
 
     @property
     def log_allowed(self) -> np.ndarray:
@@ -119,7 +118,7 @@ def design_for(demands: Demands, limits: Limits) -> Designs:
     return cheapest_designs(demands.logarithms().max(axis=0, keepdims=True), limits)
 
 
-def cheapest_designs(log_demands: np.ndarray, limits: Limits) -> Designs:
+def cheapest_designs(log_demands: np.ndarray, limits: Limits, reserve: int = 1) -> Designs:
     """The cheapest design for each row (log v_M, log w_M)."""
     # The constraints are rows @ y >= floor + shift @ log_demand.
     rows = np.vstack([RESISTANCE, [1.0, -1.0, 0.0], np.eye(3), -np.eye(3)])
@@ -129,7 +128,7 @@ def cheapest_designs(log_demands: np.ndarray, limits: Limits) -> Designs:
 
     solutions = np.full((len(log_demands), 3), np.nan)
     unsolved, demands = np.arange(len(log_demands)), np.ascontiguousarray(log_demands.T)
-    for basis in _dual_feasible_bases(rows, limits.log_cost):
+    for basis in _dual_feasible_bases(rows, limits.log_cost(reserve)):
         offset, slope = np.linalg.solve(rows[basis], floor[basis]), np.linalg.solve(rows[basis], shift[basis])
         least = floor - rows @ offset - TOLERANCE / 10
         feasible = np.all((rows @ slope - shift) @ demands >= least[:, None], axis=0)

@@ -8,6 +8,7 @@ then gives every design's number of survived loads by one look-up, in place of a
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thesis_lib import _options
 from thesis_lib.errors import InputError
 from thesis_lib.studies.beam.design import TOLERANCE, Designs, Limits, cheapest_designs
 from thesis_lib.studies.beam.elements import Demands
@@ -16,13 +17,20 @@ _LARGEST_TABLE = 8_000_000
 
 
 def individual_designs(
-    demands: Demands, limits: Limits, stress_levels: ArrayLike, deflection_levels: ArrayLike
+    demands: Demands,
+    limits: Limits,
+    stress_levels: ArrayLike,
+    deflection_levels: ArrayLike,
+    *,
+    ties: str = "reserve",
 ) -> Designs:
     """Solve (5.4.16) to (5.4.20) for each pair of levels (epsilon_1, epsilon_2).
 
     The levels are broadcast against each other and flattened, so a column and a row give a grid. At level
-    epsilon a limit may fail under floor(epsilon S) of the S loads.
+    epsilon a limit may fail under floor(epsilon S) of the S loads. Of equally cheap designs, `ties="reserve"`
+    takes the one with most in reserve, and "midway" the middle one, much as an interior-point solver does.
     """
+    _options.one_of("ties", ties, ("reserve", "midway"))
     ordered = np.sort(demands.logarithms(), axis=0)[::-1]
     quantiles = []
     for column, levels in enumerate((stress_levels, deflection_levels)):
@@ -32,7 +40,12 @@ def individual_designs(
         # The allowance keeps a product such as 0.29 * 100 from being rounded down to 28.
         failing = np.minimum((levels * len(demands) + 1e-7).astype(int), len(demands) - 1)
         quantiles.append(ordered[failing, column])
-    return cheapest_designs(np.stack(np.broadcast_arrays(*quantiles)).reshape(2, -1).T, limits)
+    log_demands = np.stack(np.broadcast_arrays(*quantiles)).reshape(2, -1).T
+    designs = cheapest_designs(log_demands, limits)
+    if ties == "reserve":
+        return designs
+    leanest = cheapest_designs(log_demands, limits, reserve=-1)
+    return Designs((designs.logarithms + leanest.logarithms) / 2, limits)
 
 
 def count_failures(designs: Designs, demands: Demands) -> np.ndarray:
@@ -61,5 +74,5 @@ def _ranks(demand: np.ndarray, capacity: np.ndarray) -> tuple[np.ndarray, np.nda
     ordered = np.sort(demand)
     met = np.searchsorted(ordered, capacity, side="right")
     occurs = np.bincount(met, minlength=len(demand) + 1) > 0
-    smaller_counts = np.cumsum(occurs) - occurs
+    smaller_counts: np.ndarray = np.cumsum(occurs) - occurs
     return smaller_counts[np.searchsorted(ordered, demand, side="right")], smaller_counts[met]
