@@ -1,0 +1,63 @@
+"""Synthetic linear two-stage programs with every kind of randomness."""
+
+import numpy as np
+from scipy import sparse
+
+from thesis_lib.two_stage.linear.distribution import Distribution
+from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
+
+KINDS = ("rhs", "technology", "recourse", "cost", "cost of x", "constant")
+
+
+def random_program(seed, count=12, kinds=KINDS, complete=True, integer="", n1=4, n2=6, m=5, spread=1.0):
+    """`integer` may contain "x" (whole), "b" (binary x), "m" (half of x) and "y". Data are rounded, for ties."""
+    rng = np.random.default_rng(seed)
+
+    def draw(low, high, *shape):
+        return rng.uniform(low, high, shape).round(1)
+
+    whole = np.full(n1, "x" in integer or "b" in integer) | (np.arange(n1) % 2 < ("m" in integer))
+    top = np.ones(n1) if "b" in integer else draw(2, 6, n1)
+    first = LinearProgram(
+        *(
+            draw(-2, 2, n1),
+            sparse.csr_array(draw(0.5, 2, 1, n1)),
+            np.array([-np.inf]),
+            np.array([0.8 * top.sum()]),
+        ),
+        *(np.zeros(n1), top, whole, 3.0),
+    )
+    matrix = draw(-2, 2, m, n1 + n2) * (rng.random((m, n1 + n2)) < 0.7)
+    cost, lower, upper = draw(-3, 3, n1 + n2), -draw(0, 2, n1 + n2).round(), draw(2, 8, n1 + n2).round()
+    is_whole = (np.arange(n1 + n2) >= n1 + 2) & ("y" in integer)
+    if complete:
+        matrix = np.hstack([matrix, np.eye(m), -np.eye(m)])
+        cost, is_whole = np.append(cost, draw(4, 9, 2 * m)), np.append(is_whole, np.zeros(2 * m, bool))
+        lower, upper = np.append(lower, np.zeros(2 * m)), np.append(upper, np.full(2 * m, np.inf))
+    row_lower = draw(-3, 1, m)
+    row_upper = row_lower + rng.choice([0.0, 3.0, np.inf], m)
+    row_lower[np.isfinite(row_upper) & (rng.random(m) < 0.3)] = -np.inf
+    second = LinearProgram(cost, sparse.csr_array(matrix), row_lower, row_upper, lower, upper, is_whole, -1.0)
+    places = {
+        "rhs": [(0, RHS), (1, RHS), (m - 1, RHS)],
+        "technology": [(0, 0), (2, 0), (2, 1)],
+        "recourse": [(1, n1), (1, n1 + 1), (3, n1 + 1)],
+        "cost": [(OBJECTIVE, n1 + 1), (OBJECTIVE, n1 + 2)],
+        "cost of x": [(OBJECTIVE, 1)],
+        "constant": [(OBJECTIVE, RHS)],
+    }
+    rows, columns = (
+        np.array([place for kind in kinds for place in places[kind]], dtype=np.intp).reshape(-1, 2).T
+    )
+    distribution = Distribution.of_scenarios(
+        spread * draw(-1, 1, count, len(rows)), rng.dirichlet(np.ones(count))
+    )
+    return LinearTwoStage(first, second, rows, columns, distribution)
+
+
+def plain_cost(program, difference, x):
+    """The second-stage cost of one scenario, from a fresh model."""
+    model = program.scenario(difference).to_highs(mip_rel_gap=0.0)
+    model.set_bounds(np.arange(len(x)), x, x)
+    status = model.solve()
+    return {"infeasible": np.inf, "unbounded": -np.inf}.get(status, model.objective)

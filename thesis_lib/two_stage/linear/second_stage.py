@@ -1,0 +1,147 @@
+"""The second stage of a linear two-stage program, split into what scenarios change and what they share.
+
+For a fixed x, scenario s is the linear program
+
+    minimize  q_s @ y   subject to  row_lower + t_s <= W_s y <= row_upper + t_s,   t_s = h_s - T_s x.
+
+Only a few rows of t_s, columns of q_s and entries of W_s differ between scenarios.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from thesis_lib.errors import SolverError
+from thesis_lib.solvers.highs import HighsModel, Status
+from thesis_lib.two_stage.linear.distribution import Array
+from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
+
+
+class Changes(NamedTuple):
+    """How scenarios differ from the core at some x. Each array has a row per scenario, or is one such row."""
+
+    shifts: Array  # of t, in SecondStage.rows
+    costs: Array  # of q, in SecondStage.columns
+    entries: Array  # of W, at SecondStage.entry_rows and entry_columns
+
+    def take(self, index: Any) -> "Changes":
+        return Changes(self.shifts[index], self.costs[index], self.entries[index])
+
+
+class SecondStage:
+    def __init__(self, program: LinearTwoStage) -> None:
+        core, n1 = program.second, program.first_size
+        self.technology = core.matrix[:, :n1]
+        self.cost_of_x, self.offset = core.cost[:n1], core.offset
+        self.program = LinearProgram(
+            *(core.cost[n1:], core.matrix[:, n1:], core.row_lower, core.row_upper),
+            *(core.lower[n1:], core.upper[n1:], core.integer[n1:]),
+        )
+        rows, columns = self._rows, self._columns = program.random_rows, program.random_columns
+        in_y, in_objective = columns >= n1, rows == OBJECTIVE
+        # The components of a scenario's differences, by what they change.
+        self._shift = np.flatnonzero(~in_objective & ~in_y)
+        self._direct = np.flatnonzero(in_objective & ~in_y)
+        self._cost = np.flatnonzero(in_objective & in_y)
+        self._entry = np.flatnonzero(~in_objective & in_y)
+        self._slope = np.flatnonzero((columns != RHS) & ~in_y)
+        self.rows = np.unique(rows[~in_objective])
+        self.columns = np.unique(columns[in_y]) - n1
+        self.entry_rows, self.entry_columns = rows[self._entry], columns[self._entry] - n1
+        self.core_entries = np.zeros(0)
+        if len(self._entry):
+            self.core_entries = self.program.matrix[self.entry_rows, self.entry_columns]
+
+    def common_shift(self, x: Array) -> Array:
+        return -(self.technology @ x)
+
+    def changes(self, x: Array, differences: Array) -> Changes:
+        factors = np.append(-x, 1.0)[self._columns[self._shift]]  # the index RHS picks the 1
+        places = np.searchsorted(self.rows, self._rows[self._shift]), self._shift
+        to_shifts = sparse.csr_array((factors, places), shape=(len(self.rows), differences.shape[1]))
+        costs = np.zeros((len(differences), len(self.columns)))
+        costs[:, np.searchsorted(self.columns, self._columns[self._cost] - len(x))] = differences[
+            :, self._cost
+        ]
+        return Changes((to_shifts @ differences.T).T, costs, differences[:, self._entry])
+
+    def direct_costs(self, x: Array, differences: Array) -> Array:
+        """The part of each scenario's cost that does not involve y."""
+        factors = np.append(x, 1.0)[self._columns[self._direct]]
+        return self.offset + self.cost_of_x @ x + differences[:, self._direct] @ factors
+
+    def slopes(
+        self,
+        weights: sparse.csr_array,
+        differences: Array,
+        duals: Array,
+        which: NDArray[np.intp],
+        cost: float = 1.0,
+    ) -> Array:
+        """Weighted sums of the subgradients ``cost * c_s - T_s.T @ duals[which[s]]``, a row per row of weights."""
+        shape = weights.shape[0], len(duals)
+        by_dual = sparse.csr_array((weights.data, which[weights.indices], weights.indptr), shape=shape)
+        slopes = np.outer(cost * weights.sum(axis=1), self.cost_of_x) - (by_dual @ duals) @ self.technology
+        if len(self._slope):
+            rows = self._rows[self._slope]
+            factors = np.column_stack([-duals, np.full(len(duals), cost)])[:, rows][which]
+            np.add.at(
+                slopes.T, self._columns[self._slope], (weights @ (factors * differences[:, self._slope])).T
+            )
+        return slopes
+
+
+class ScenarioSolver:
+    """One HiGHS model that takes on scenario after scenario. ``program`` begins with the columns of y."""
+
+    def __init__(self, stage: SecondStage, program: LinearProgram, **options: Any) -> None:
+        self.stage, self.program = stage, program
+        self.model: HighsModel = program.to_highs(**options)
+        self._has_costs = program.cost is stage.program.cost and len(stage.columns) > 0
+        self._entries = stage.core_entries
+        self._shift: Array | None = None
+
+    @classmethod
+    def relaxation(cls, stage: SecondStage) -> "ScenarioSolver":
+        # Devex pricing needs no weights computed for each basis that is handed in.
+        return cls(stage, stage.program.relaxed(), presolve="off", simplex_dual_edge_weight_strategy=1)
+
+    @classmethod
+    def phase_one(cls, stage: SecondStage) -> "ScenarioSolver":
+        """Minimizes the rows' total violation, a convex function of x that is zero where there is recourse."""
+        core = stage.program
+        m, n = core.matrix.shape
+        elastic = LinearProgram(
+            np.append(np.zeros(n), np.ones(2 * m)),
+            sparse.hstack([core.matrix, sparse.eye_array(m), -sparse.eye_array(m)], format="csr"),
+            *(core.row_lower, core.row_upper),
+            *(np.append(core.lower, np.zeros(2 * m)), np.append(core.upper, np.full(2 * m, np.inf))),
+            np.zeros(n + 2 * m, dtype=bool),
+        )
+        return cls(stage, elastic, presolve="off", tolerance=1e-9)
+
+    def solve(
+        self, shift: Array, change: Changes, scenario: int, basis: Any = None, time_limit: float | None = None
+    ) -> Status:
+        """Solve one scenario, given the ``common_shift`` of x and its row of changes."""
+        stage, model = self.stage, self.model
+        if shift is not self._shift:
+            lower, upper = self.program.row_lower + shift, self.program.row_upper + shift
+            model.set_row_bounds(np.arange(len(shift)), lower, upper)
+            self._shift, self._lower, self._upper = shift, lower[stage.rows], upper[stage.rows]
+        model.set_row_bounds(stage.rows, self._lower + change.shifts, self._upper + change.shifts)
+        if self._has_costs:
+            model.set_costs(stage.columns, self.program.cost[stage.columns] + change.costs)
+        if len(self._entries):
+            entries = stage.core_entries + change.entries
+            new = entries != self._entries
+            model.set_entries(stage.entry_rows[new], stage.entry_columns[new], entries[new])
+            self._entries = entries
+        if basis is not None:
+            model.set_basis(basis)
+        try:
+            return model.solve(time_limit)
+        except SolverError as error:
+            raise SolverError(f"The second stage of scenario {scenario} failed. {error}") from error
