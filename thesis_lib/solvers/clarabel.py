@@ -39,7 +39,7 @@ _ATTEMPTS: tuple[tuple[float | None, dict[str, Any]], ...] = (
 
 @dataclass(frozen=True)
 class ConeSolution:
-    """The end of a solve.
+    """The end of a solve, with the slack s = b - Ax.
 
     "infeasible": z is a certificate, with A'z = 0 and b'z < 0.
     "unbounded": x is a ray of descent. It shows unboundedness only if the program is feasible.
@@ -50,6 +50,7 @@ class ConeSolution:
     status: Status
     x: Array
     z: Array
+    s: Array
     objective: float
     dual_objective: float
     error: float
@@ -66,21 +67,28 @@ def solve(
     tolerance: float = 1e-8,
     time_limit: float | None = None,
     retry: bool = True,
+    scale: float = 1.0,
+    accept: float = 0.0,
     stop: Callable[[], bool] | None = None,
 ) -> ConeSolution:
-    """Solve a program. `stop` is asked at each iteration, and ends the solve as a time limit does."""
+    """Solve a program.
+
+    `scale` multiplies the objective in the first attempt; results are in the original units. An inaccurate
+    solution with an error up to `accept` is not retried. `stop` is asked at each iteration, and ends the
+    solve as a time limit does.
+    """
     deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
     largest = max(np.abs(program.c).max(initial=0), 0 if program.P is None else abs(program.P).max())
     results = []
     for size, changes in _ATTEMPTS if retry else _ATTEMPTS[:1]:
-        scale = size / largest if size and largest else 1.0
+        factor = size / largest if size and largest else scale
         settings = _settings(tolerance, **changes, time_limit=max(deadline - time.monotonic(), 0.0))
-        settings.tol_gap_abs = tolerance * min(scale, 1.0)
-        solver = _solver(program, scale, settings)
+        settings.tol_gap_abs = tolerance * min(factor, 1.0)
+        solver = _solver(program, factor, settings)
         if stop is not None:
             solver.set_termination_callback(lambda info: stop())
-        result = _solution(solver.solve(), program.offset, scale)
-        if result.status not in ("inaccurate", "failed"):
+        result = _solution(solver.solve(), program.offset, factor)
+        if result.status not in ("inaccurate", "failed") or result.is_solved(accept):
             return result
         results.append(result)
     best = min(results, key=lambda result: (result.status == "failed", result.error))
@@ -153,6 +161,7 @@ def _solution(raw: Any, offset: float, scale: float) -> ConeSolution:
         status=_STATUSES.get(detail, "failed"),
         x=np.array(raw.x),
         z=np.array(raw.z) / scale,
+        s=np.array(raw.s),
         objective=primal + offset,
         dual_objective=dual + offset,
         error=error if np.isfinite(error) else np.inf,

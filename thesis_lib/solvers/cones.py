@@ -6,7 +6,7 @@ where K is a product of cones in any order. The multipliers z lie in the dual co
 Px + c + A'z = 0 and the value is -x'Px / 2 - b'z + offset.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -37,6 +37,9 @@ class ConeProgram:
 
     def objective(self, x: Array) -> float:
         return float(self.c @ x + self.offset + (0.0 if self.P is None else x @ (self.P @ x) / 2))
+
+    def without_objective(self) -> "ConeProgram":
+        return replace(self, c=np.zeros_like(self.c), P=None)
 
 
 def rows_of(cones: tuple[Cone, ...], kind: str) -> NDArray[np.bool_]:

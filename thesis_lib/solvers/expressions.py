@@ -8,7 +8,6 @@ conic form that a solver sees. (cvxpy's own `value` gives, for example, inv_pos(
 """
 
 from collections.abc import Callable, Mapping
-from functools import reduce
 from typing import Any
 
 import cvxpy as cp

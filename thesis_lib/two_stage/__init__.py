@@ -1,0 +1,7 @@
+"""Two-stage convex stochastic programs (chapters 1 to 3 of the thesis)."""
+
+from thesis_lib.two_stage.problem import TwoStageProblem
+from thesis_lib.two_stage.protocols import RecourseOracle, RecourseValues
+from thesis_lib.two_stage.result import TwoStageResult
+
+__all__ = ["RecourseOracle", "RecourseValues", "TwoStageProblem", "TwoStageResult"]

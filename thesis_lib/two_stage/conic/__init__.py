@@ -1,0 +1,1 @@
+"""Two-stage problems with conic parts, solved by Clarabel."""

@@ -1,0 +1,74 @@
+"""The extensive form (2.3.1) of a conic model, and the wait-and-see problems (2.4.1).
+
+With weights p_k = 1 / K, each scenario's multipliers shrink with K while its slacks do not, and Clarabel
+loses its way from some hundreds of scenarios on. Multiplying the objective by K keeps every block at the
+scale of a single scenario.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from thesis_lib.errors import SolverError
+from thesis_lib.solvers import clarabel
+from thesis_lib.solvers.cones import ConeProgram
+from thesis_lib.solvers.template import Template
+from thesis_lib.two_stage.protocols import Array, Indices
+from thesis_lib.two_stage.search import Search, Stopped
+from thesis_lib.two_stage.workers import in_parallel
+
+ACCEPTED_ERROR = 1e-6
+
+
+def extensive_form(
+    first: ConeProgram, template: Template, size: int, scenarios: Indices, weights: Array
+) -> ConeProgram:
+    """f(x) + sum_k weights_k Q_k(x) as one program, with x in its first `size` columns."""
+    second = template.stack(scenarios, size, weights)
+    n1, n2 = len(first.c), len(second.c)
+    width = n1 + n2 - size
+    to_first = sp.eye_array(n1, width, format="csc")
+    columns = np.concatenate([np.arange(size), np.arange(n1, width)])
+    to_second = sp.csc_array((np.ones(n2), (np.arange(n2), columns)), shape=(n2, width))
+    parts = (first, to_first), (second, to_second)
+    squares = [place.T @ part.P @ place for part, place in parts if part.P is not None]
+    return ConeProgram(
+        c=first.c @ to_first + second.c @ to_second,
+        A=sp.vstack([part.A @ place for part, place in parts], format="csc"),
+        b=np.concatenate([first.b, second.b]),
+        cones=first.cones + second.cones,
+        offset=first.offset + second.offset,
+        P=sp.csc_array(sum(squares[1:], squares[0])) if squares else None,
+    )
+
+
+def solve_program(program: ConeProgram, search: Search, scale: float = 1.0) -> clarabel.ConeSolution:
+    """Solve within the search's time. "unbounded" is returned only for a program shown to be feasible."""
+    tolerance = float(np.clip(search.settings.gap / 100, 1e-10, 1e-8))
+    outcome = clarabel.solve(
+        program, tolerance=tolerance, time_limit=search.remaining, scale=scale, accept=10 * tolerance
+    )
+    if outcome.status == "unbounded":
+        feasibility = clarabel.solve(program.without_objective(), time_limit=search.remaining)
+        if not feasibility.is_solved(ACCEPTED_ERROR):
+            outcome = feasibility
+    if outcome.status == "time_limit":
+        raise Stopped("time_limit")
+    return outcome
+
+
+def wait_and_see_solutions(
+    first: ConeProgram, template: Template, size: int, scenarios: Indices, search: Search
+) -> tuple[Array, Array]:
+    """For each scenario a lower bound on z_k of (2.4.1), perhaps infinite, and its own best x."""
+
+    def one(k: int) -> tuple[float, Array]:
+        outcome = solve_program(extensive_form(first, template, size, np.array([k]), np.ones(1)), search)
+        if outcome.status in ("infeasible", "unbounded"):
+            return np.inf if outcome.status == "infeasible" else -np.inf, np.full(size, np.nan)
+        if not outcome.is_solved(ACCEPTED_ERROR):
+            raise SolverError(f"Clarabel could not solve scenario {k} alone (it said: {outcome.detail}).")
+        return min(outcome.objective, outcome.dual_objective), outcome.x[:size]
+
+    values, decisions = zip(*in_parallel(one, scenarios.tolist(), search), strict=True)
+    search.solves += len(scenarios)
+    return np.array(values), np.array(decisions)

@@ -1,0 +1,190 @@
+"""The master problem over a conic first stage, solved by Clarabel.
+
+An interior-point method has no use for the last solution, so each solve writes the program afresh. It
+does so in the variables (theta_g - reference_g) / unit_g, where the reference and unit are the value and
+steepness of the group's cut at the latest point, and with each cut scaled to unit length. The solver then
+sees numbers of order one, whatever the currency.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from thesis_lib.errors import SolverError
+from thesis_lib.solvers import clarabel
+from thesis_lib.solvers.cones import Cone, ConeProgram
+from thesis_lib.two_stage.protocols import FEASIBILITY, Array, Box, Cuts, Proposal, Verdict
+from thesis_lib.two_stage.search import Search, Stopped
+
+TOLERANCE = 1e-9
+# The residual up to which a solve gives a point. Its bound is lowered by as much as it missed.
+ACCEPTED_ERROR = 1e-6
+
+
+class ConicMaster:
+    """`program` is the first stage, with x in its first `size` columns."""
+
+    def __init__(self, program: ConeProgram, size: int, groups: int) -> None:
+        self.program, self.size, self.groups = program, size, groups
+        self.cuts = Cuts.none(size)
+        self._latest = np.zeros(size)
+        self._written: _Written | None = None
+
+    def add(self, cuts: Cuts) -> None:
+        self.cuts += cuts
+        self._written = None
+
+    def solve(self, search: Search, box: Box | None = None) -> Proposal | Verdict:
+        written = self._write()
+        program = written.program
+        if box is not None:
+            rows = sp.eye_array(self.size, len(program.c))
+            limits = np.concatenate([box[1], -box[0]])
+            finite = np.flatnonzero(np.isfinite(limits))
+            both = sp.vstack([rows, -rows], format="csr")
+            program = _with_rows(program, both[finite], limits[finite], "nonneg")
+        outcome = _solved(program, search)
+        if outcome.status == "infeasible" or outcome.status == "unbounded":
+            return outcome.status
+        if not outcome.is_solved(ACCEPTED_ERROR):
+            if box is None and not _is_moderate(outcome.x[: self.size]):
+                return "unbounded"  # without a ray, as for -log(x)
+            raise SolverError(
+                f"Clarabel could not solve the master problem (it said: {outcome.detail}). "
+                "Rescale the model so that its numbers are of similar size."
+            )
+        if box is None and not _is_moderate(outcome.x[: self.size]):
+            return "unbounded"
+        proposal = self._proposal(outcome.x, written)
+        if box is not None or not written.is_complete:
+            return proposal
+        bound = min(outcome.objective, outcome.dual_objective)
+        margin = 0.0 if outcome.status == "optimal" else outcome.error * max(1.0, abs(bound - program.offset))
+        return replace(proposal, bound=bound - margin)
+
+    def project(self, centre: Array, level: float, search: Search) -> Proposal | None:
+        written = self._write()
+        if not written.is_complete:
+            return None
+        n = len(written.program.c)
+        # Two more columns: the distance, and a bound on the quadratic part of the objective.
+        program = _widened(replace(written.program, P=None), 2)
+        cost = np.append(written.program.c, [0.0, 0.0])
+        if self._root is not None:
+            # w'Pw / 2 <= unit * t as a rotated cone, with t near one at the centre
+            unit = self._square_size
+            cost[n + 1] = unit
+            root = sp.hstack([self._root, sp.csr_array((self._root.shape[0], n + 2 - self._root.shape[1]))])
+            t = sp.eye_array(1, n + 2, k=n + 1)
+            rows = sp.vstack([-t, -t, -np.sqrt(2 / unit) * root])
+            program = _with_rows(program, rows, np.append([1.0, -1.0], np.zeros(root.shape[0])), "soc")
+        length = max(np.abs(cost).max(), 1e-12)
+        room = np.array([level - written.program.offset]) / length
+        program = _with_rows(program, sp.csr_array(cost[None] / length), room, "nonneg")
+        rows = -sp.vstack([sp.eye_array(1, n + 2, k=n), sp.eye_array(self.size, n + 2)])
+        program = _with_rows(program, rows, np.append(0.0, -centre), "soc")
+        outcome = _solved(replace(program, c=np.eye(1, n + 2, n)[0], offset=0.0), search)
+        return self._proposal(outcome.x[:n], written) if outcome.is_solved(ACCEPTED_ERROR / 10) else None
+
+    def prox(self, centre: Array, weight: float, search: Search) -> Proposal | None:
+        written = self._write()
+        program = written.program
+        on_x = np.pad(np.full(self.size, weight), (0, len(program.c) - self.size))
+        P = sp.diags_array(on_x, format="csc")
+        c = program.c - on_x * np.pad(centre, (0, len(on_x) - self.size))
+        outcome = _solved(replace(program, c=c, P=P if program.P is None else P + program.P), search)
+        return self._proposal(outcome.x, written) if outcome.is_solved(ACCEPTED_ERROR / 10) else None
+
+    def _write(self) -> "_Written":
+        if self._written is None:
+            self._written = _Written(self.program, self.cuts, self.groups, self._latest)
+        return self._written
+
+    def _proposal(self, w: Array, written: "_Written") -> Proposal:
+        n = len(self.program.c)
+        self._latest = w[: self.size].copy()
+        if self.program.P is not None:
+            self._square_size = max(1.0, float(w[:n] @ (self.program.P @ w[:n])) / 2)
+        theta = _model(self.cuts, self.groups, self._latest)
+        return Proposal(self._latest, value=self.program.objective(w[:n]) + theta.sum(), theta=theta)
+
+    _square_size = 1.0
+
+    @cached_property
+    def _root(self) -> sp.csr_array | None:
+        """R with R'R = P."""
+        if self.program.P is None:
+            return None
+        P = self.program.P
+        used = np.flatnonzero(P.diagonal())
+        select = sp.eye_array(P.shape[0], format="csr")[used]
+        if P.count_nonzero() == len(used):
+            return sp.csr_array(sp.diags_array(np.sqrt(P.diagonal()[used])) @ select)
+        eigenvalues, eigenvectors = np.linalg.eigh((select @ P @ select.T).toarray())
+        return sp.csr_array(np.sqrt(eigenvalues.clip(0))[:, None] * eigenvectors.T) @ select
+
+
+class _Written:
+    """The first stage and the cuts as one program, scaled at the point `x`."""
+
+    def __init__(self, first: ConeProgram, cuts: Cuts, groups: int, x: Array) -> None:
+        optimality = np.flatnonzero(cuts.groups != FEASIBILITY)
+        present, column = np.unique(cuts.groups[optimality], return_inverse=True)
+        self.is_complete = len(present) == groups
+        heights, steepness = cuts.at(x), np.abs(cuts.slopes).max(axis=1, initial=0.0)
+        highest = np.zeros(len(present), dtype=np.intp)
+        order = np.argsort(heights[optimality], kind="stable")
+        highest[column[order]] = optimality[order]
+        reference = heights[highest]
+        unit = np.maximum(
+            steepness[highest], max(steepness[highest].mean(), 1 / groups) if len(present) else 1
+        )
+
+        lengths, limits = steepness.copy(), -cuts.intercepts
+        lengths[optimality] = np.maximum(lengths[optimality], unit[column])
+        limits[optimality] += reference[column]
+        lengths = np.where(lengths > 1e-9 * np.abs(limits), lengths, np.maximum(np.abs(limits), 1e-300))
+        n = len(first.c)
+        thetas = sp.csr_array((-unit[column], (optimality, column)), shape=(len(cuts), len(present)))
+        rows = sp.hstack([sp.csr_array(cuts.slopes), sp.csr_array((len(cuts), n - len(x))), thetas])
+        program = _widened(first, len(present))
+        program = replace(program, c=np.append(first.c, unit), offset=first.offset + reference.sum())
+        self.program = _with_rows(program, sp.diags_array(1 / lengths) @ rows, limits / lengths, "nonneg")
+
+
+def _model(cuts: Cuts, groups: int, x: Array) -> Array:
+    """The highest cut of each group at x."""
+    theta = np.full(groups + 1, -np.inf)  # the last entry takes the feasibility cuts
+    np.maximum.at(theta, cuts.groups, cuts.at(x))
+    return theta[:-1]
+
+
+def _is_moderate(x: Array) -> bool:
+    """An optimum further out than this is an artefact of the solver's relative tolerances."""
+    return bool(np.abs(x).max(initial=0) < 1e11)
+
+
+def _solved(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
+    outcome = clarabel.solve(program, tolerance=TOLERANCE, time_limit=search.remaining, accept=1e-8)
+    if outcome.status == "time_limit":
+        raise Stopped("time_limit")
+    return outcome
+
+
+def _widened(program: ConeProgram, columns: int) -> ConeProgram:
+    n = len(program.c) + columns
+
+    def padded(matrix: sp.csc_array, height: int) -> sp.csc_array:
+        starts = np.pad(matrix.indptr, (0, columns), mode="edge")
+        return sp.csc_array((matrix.data, matrix.indices, starts), shape=(height, n))
+
+    P = None if program.P is None else padded(program.P, n)
+    return replace(program, c=np.pad(program.c, (0, columns)), A=padded(program.A, len(program.b)), P=P)
+
+
+def _with_rows(program: ConeProgram, rows: sp.sparray, b: Array, kind: str) -> ConeProgram:
+    cone = Cone("soc" if kind == "soc" else "nonneg", len(b))
+    A = sp.vstack([program.A, rows], format="csc")
+    return replace(program, A=A, b=np.concatenate([program.b, b]), cones=(*program.cones, cone))

@@ -1,0 +1,111 @@
+"""A two-stage problem whose stages are both cvxpy problems."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib.solvers.cones import ConeProgram
+from thesis_lib.solvers.template import compile_template
+from thesis_lib.two_stage.conic import methods
+from thesis_lib.two_stage.conic.extensive import extensive_form, wait_and_see_solutions
+from thesis_lib.two_stage.conic.oracle import ConicOracle
+from thesis_lib.two_stage.fingerprint import digest, template_parts
+from thesis_lib.two_stage.first_stage import CvxpyFirstStage, listed
+from thesis_lib.two_stage.linear import dispatch
+from thesis_lib.two_stage.protocols import Array, Indices, Model
+from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.settings import Settings
+
+# Rows plus columns of a bunch. Larger ones save no more set-up, and need more interior-point iterations.
+BUNCH_DIMENSION = 1500
+
+
+class ConicModel:
+    """`template` is the second stage, with x in its first `first_stage.size` columns.
+
+    Each stage is minimized after its own sign is applied, so a second-stage profit under a first-stage
+    cost is subtracted from that cost.
+    """
+
+    def __init__(
+        self,
+        first_stage: CvxpyFirstStage,
+        second_stage: cp.Problem,
+        scenarios: Mapping[cp.Parameter, Array],
+        probabilities: Array,
+    ) -> None:
+        self.first_stage, self.second_stage = first_stage, second_stage
+        self.scenarios, self.probabilities = scenarios, probabilities
+        self.template = compile_template(
+            second_stage,
+            scenarios,
+            leading=first_stage.variables,
+            constrain_leading=False,
+            quadratic=True,
+            where="second_stage",
+        )
+        self.active = np.flatnonzero(probabilities)
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return bool(self.template.integer[self.first_stage.size :].any())
+
+    def describe(self) -> dict[str, str]:
+        rows = self.first_stage.describe()
+        if self.template.sign != self.first_stage.sign:
+            rows["sense"] += " the first stage's objective minus the second's"
+        own = self.template.layout.variables[len(self.first_stage.variables) :]
+        return rows | {
+            "second-stage variables": listed(own),
+            "random parameters": listed(list(self.scenarios)),
+            "scenarios": f"{len(self.probabilities):,}",
+        }
+
+    def solve(self, settings: Settings, search: Search) -> None:
+        methods.solve(self, settings, search)
+
+    def oracle(self, settings: Settings) -> ConicOracle:
+        if not settings.relax:
+            methods.refuse_integer_recourse(self)
+        bunch_size = settings.bunch_size or max(1, BUNCH_DIMENSION // sum(self.template.shape))
+        tolerance = float(np.clip(settings.gap / 100, 1e-10, 1e-8))
+        return ConicOracle(self.template, self.first_stage.size, min(bunch_size, len(self.active)), tolerance)
+
+    def extensive_form(self, scenarios: Indices, weights: Array) -> ConeProgram:
+        """f(x) + sum_k weights_k Q_k(x) over some scenarios, with x in the first columns."""
+        first = self.first_stage
+        return extensive_form(first.program, self.template, first.size, scenarios, weights)
+
+    def with_scenarios(self, scenarios: Mapping[cp.Parameter, Array], probabilities: Array) -> Model:
+        """The same two stages on other data, which must have been checked."""
+        return dispatch.specialized(ConicModel(self.first_stage, self.second_stage, scenarios, probabilities))
+
+    def expected_value(self) -> Model:
+        means = {p: np.tensordot(self.probabilities, data, 1)[None] for p, data in self.scenarios.items()}
+        return self.with_scenarios(means, np.ones(1))
+
+    def wait_and_see(self, settings: Settings, search: Search) -> tuple[float, Array | None]:
+        first, weights = self.first_stage, self.probabilities[self.active]
+        if not settings.relax and (first.integer.any() or self.has_integer_recourse):
+            return self._wait_and_see_in_integers(settings, search), None
+        values, decisions = wait_and_see_solutions(
+            first.program, self.template, first.size, self.active, search
+        )
+        if not np.isfinite(values).all():
+            return np.inf if values.max() == np.inf else -np.inf, None
+        return float(weights @ values), weights @ decisions
+
+    def _wait_and_see_in_integers(self, settings: Settings, search: Search) -> float:
+        values = []
+        for k in self.active:
+            alone = self.with_scenarios({p: data[[k]] for p, data in self.scenarios.items()}, np.ones(1))
+            with search.auxiliary(replace(settings.auxiliary(), workers=1)) as own:
+                alone.solve(own.settings, own)
+            values.append(own.lower)
+        return np.inf if max(values) == np.inf else float(self.probabilities[self.active] @ values)
+
+    def fingerprint(self) -> str:
+        parts = [*template_parts(self.first_stage.template), *template_parts(self.template)]
+        return digest([*parts, self.probabilities])

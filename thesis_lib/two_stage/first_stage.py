@@ -1,0 +1,108 @@
+"""A first stage written in cvxpy."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib._display import abridged
+from thesis_lib.errors import InputError
+from thesis_lib.solvers.expressions import dense, evaluate
+from thesis_lib.solvers.template import compile_template
+from thesis_lib.two_stage.conic.oracle import ConicOracle
+from thesis_lib.two_stage.protocols import Array
+
+# How far a given decision may miss a constraint, relative to its size. It allows for rounded digits.
+TOLERANCE = 1e-6
+
+
+class CvxpyFirstStage:
+    """x is the first `size` columns of `program`. Any further columns are cvxpy's auxiliary variables."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        if not problem.variables():
+            raise InputError(
+                "first_stage mentions no Variable, so nothing is decided before the scenario is known. "
+                "Mention each first-stage Variable in its objective or constraints, if only as 0 * sum(x)."
+            )
+        self.problem = problem
+        self.variables = problem.variables()
+        self.template = compile_template(problem, quadratic=True, where="first_stage")
+        self.program = self.template.program()
+        self.layout = self.template.layout
+        self.size, self.integer, self.sign = self.layout.size, self.layout.integer, self.template.sign
+        self.names = _distinct([variable.name() for variable in self.variables])
+
+    def cost(self, x: Array) -> float:
+        if len(self.program.c) == self.size:
+            return self.program.objective(x)
+        objective = self.template.lifted.problem.objective.expr
+        return self.sign * evaluate(objective, {}, self.layout.unpack(x)).item()
+
+    def contains(self, x: Array) -> bool:
+        violation = ConicOracle(self.template, self.size).violations(x, np.zeros(1, np.intp)).values[0]
+        return bool(violation <= TOLERANCE * (1 + np.abs(x).max()))
+
+    def named(self, x: Array) -> dict[str, Any]:
+        values = self.layout.unpack(x).values()
+        return {name: v if v.ndim else float(v) for name, v in zip(self.names, values, strict=True)}
+
+    def vector(self, decision: Mapping[Any, Any]) -> Array:
+        name_of = {id(variable): name for variable, name in zip(self.variables, self.names, strict=True)}
+        given = {name_of.get(id(key), str(key)): value for key, value in decision.items()}
+        if set(given) != set(self.names):
+            raise InputError(
+                f"The decision gives {abridged(given)}, but the first-stage Variables are "
+                f"{abridged(self.names)}. Give a value for each, by Variable or by name."
+            )
+        pairs = zip(self.names, self.variables, strict=True)
+        values = [_checked_value(name, variable, given[name]) for name, variable in pairs]
+        x = self.layout.pack(values)
+        for name, value, stored in zip(self.names, values, self.layout.unpack(x).values(), strict=True):
+            if not np.allclose(value, stored):
+                raise InputError(f"The decision's {name} lacks the symmetry or the zeros of its Variable.")
+        return x
+
+    def assign(self, x: Array | None) -> None:
+        self.layout.assign(x)
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "sense": "minimize" if self.sign > 0 else "maximize",
+            "first-stage variables": listed(self.variables, self.names),
+        }
+
+
+def listed(leaves: list[Any], names: list[str] | None = None) -> str:
+    """Variables or Parameters with their shapes, as in `x (2, 3), t`."""
+
+    def shown(leaf: Any, name: str) -> str:
+        kind = [word for word in ("boolean", "integer") if leaf.attributes[word]]
+        details = ", ".join([*([" x ".join(map(str, leaf.shape))] if leaf.shape else []), *kind])
+        return f"{name} ({details})" if details else name
+
+    return abridged(map(shown, leaves, names or [leaf.name() for leaf in leaves]), most=30)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Number the Variables that share a name, so that none hides another in a result."""
+    seen: Counter[str] = Counter()
+    result = []
+    for name in names:
+        seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return result
+
+
+def _checked_value(name: str, variable: cp.Variable, value: Any) -> Array:
+    try:
+        array = dense(value)
+    except (TypeError, ValueError):
+        raise InputError(f"The decision's {name} is not an array of numbers: {value!r}.") from None
+    if array.squeeze().shape != tuple(length for length in variable.shape if length != 1):
+        raise InputError(f"The decision's {name} has shape {array.shape}, but needs {variable.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"The decision's {name} holds NaN or infinity. Give finite values.")
+    return array.reshape(variable.shape)

@@ -1,0 +1,107 @@
+"""Checking a user's two-stage problem, and choosing the model that holds it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib._scenarios import check_fixed_parameters, checked_scenarios
+from thesis_lib.errors import InputError
+from thesis_lib.two_stage.conic.model import ConicModel
+from thesis_lib.two_stage.first_stage import CvxpyFirstStage
+from thesis_lib.two_stage.oracle_model import CheckedOracle, OracleModel
+from thesis_lib.two_stage.protocols import Array, FirstStage, RecourseOracle
+
+
+def checked_model(
+    first_stage: Any, second_stage: Any, scenarios: Any, probabilities: Any
+) -> ConicModel | OracleModel:
+    if not isinstance(first_stage, cp.Problem):
+        raise InputError(f"first_stage must be a cvxpy Problem, not a {type(first_stage).__name__}.")
+    if not isinstance(second_stage, cp.Problem):
+        return _with_oracle(first_stage, second_stage, scenarios, probabilities)
+    data = checked_scenarios(scenarios)
+    early, late = ({p.id for p in stage.parameters()} for stage in (first_stage, second_stage))
+    for parameter in data:
+        if parameter.id in early:
+            raise InputError(
+                f"The random Parameter {parameter.name()} appears in first_stage, which is decided before "
+                "it is known. Move that term or constraint to second_stage."
+            )
+        if parameter.id not in late:
+            raise InputError(
+                f"scenarios has values for {parameter.name()}, which second_stage does not use. "
+                "Remove them, or check that the key is the same Parameter object as in the model."
+            )
+    check_fixed_parameters(first_stage.parameters() + second_stage.parameters(), data)
+    weights = checked_probabilities(probabilities, len(next(iter(data.values()))))
+    return ConicModel(CvxpyFirstStage(first_stage), second_stage, data, weights)
+
+
+def _with_oracle(first_stage: cp.Problem, oracle: Any, scenarios: Any, probabilities: Any) -> OracleModel:
+    if not isinstance(oracle, RecourseOracle):
+        raise InputError(
+            "second_stage must be a cvxpy Problem, or an oracle with `scenario_count` and "
+            f"`solve(x, scenarios)`, not a {type(oracle).__name__}."
+        )
+    if scenarios is not None:
+        raise InputError("An oracle holds its own scenarios. Leave the argument `scenarios` out.")
+    check_fixed_parameters(first_stage.parameters(), ())
+    first = CvxpyFirstStage(first_stage)
+    checked = CheckedOracle(oracle, first.sign)
+    return OracleModel(first, checked, checked_probabilities(probabilities, checked.scenario_count))
+
+
+def checked_probabilities(probabilities: Any, count: int) -> Array:
+    if probabilities is None:
+        return np.full(count, 1 / count)
+    p = _numbers("probabilities", probabilities)
+    if p.shape != (count,):
+        raise InputError(
+            f"probabilities has shape {p.shape}, but needs one entry for each of {count:,} scenarios."
+        )
+    wrong = ~(np.isfinite(p) & (p >= 0))
+    if wrong.any():
+        k = wrong.argmax()
+        raise InputError(f"probabilities is {p[k]} for scenario {k}. Each must be a number from 0 to 1.")
+    if abs(p.sum() - 1) > 1e-6:
+        raise InputError(
+            f"probabilities sum to {p.sum():.8g}, not to 1. If they are weights, divide by their sum."
+        )
+    return p / p.sum()
+
+
+def checked_decision(first_stage: FirstStage, decision: Any, name: str, *, whole: bool) -> Array:
+    """A point of the first stage's set, from values by Variable or name, or from one flat vector."""
+    if isinstance(decision, Mapping):
+        x = first_stage.vector(decision)
+    else:
+        x = _numbers(name, decision).ravel()
+        if len(x) != first_stage.size or not np.isfinite(x).all():
+            raise InputError(
+                f"{name} must map each first-stage Variable or its name to a value, or be a vector of "
+                f"{first_stage.size} finite numbers."
+            )
+    if whole and np.abs(x - np.round(x))[first_stage.integer].max(initial=0) > 1e-6:
+        raise InputError(f"{name} gives an integer Variable a fractional value. Round it.")
+    if not first_stage.contains(x):
+        raise InputError(f"{name} violates the first stage's constraints. Give a feasible decision.")
+    return x
+
+
+def checked_starts(first_stage: FirstStage, start: Any) -> tuple[Array, ...]:
+    """One decision, or a list of them."""
+    if start is None:
+        return ()
+    several = isinstance(start, list | tuple) and all(isinstance(s, Mapping) or np.ndim(s) for s in start)
+    return tuple(
+        checked_decision(first_stage, s, "start", whole=False) for s in (start if several else [start])
+    )
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None

@@ -1,0 +1,105 @@
+"""A two-stage problem with a cvxpy first stage and a user's oracle for the second."""
+
+import numpy as np
+
+from thesis_lib import _options
+from thesis_lib.errors import InputError
+from thesis_lib.two_stage.conic.master import ConicMaster
+from thesis_lib.two_stage.conic.methods import refuse_integer_first_stage, stabilization_for
+from thesis_lib.two_stage.decomposition import decompose
+from thesis_lib.two_stage.fingerprint import digest, template_parts
+from thesis_lib.two_stage.first_stage import CvxpyFirstStage
+from thesis_lib.two_stage.passes import ScenarioPass
+from thesis_lib.two_stage.protocols import Array, Indices, Model, RecourseOracle, RecourseValues
+from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.settings import Settings
+
+
+class CheckedOracle:
+    """A user's oracle, with its answers checked and turned into costs."""
+
+    def __init__(self, oracle: RecourseOracle, sign: float) -> None:
+        self.inner, self.sign = oracle, sign
+        self.scenario_count = _options.whole_number("The oracle's scenario_count", oracle.scenario_count, 1)
+        size = getattr(oracle, "block_size", None)
+        self.block_size = None if size is None else _options.whole_number("The oracle's block_size", size, 1)
+
+    def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
+        answer = self.inner.solve(x.copy(), scenarios.copy())
+        if not isinstance(answer, RecourseValues):
+            raise InputError(f"The oracle returned a {type(answer).__name__}. Return a tl.RecourseValues.")
+        count = len(scenarios)
+        values = self._checked("values", answer.values, (count,))
+        slopes = self._checked("slopes", answer.slopes, (count, len(x)))
+        if answer.intercepts is None:
+            intercepts = values - slopes @ x
+        else:
+            intercepts = self._checked("intercepts", answer.intercepts, (count,))
+        heights = intercepts + slopes @ x
+        slack = 1e-6 * (1 + np.abs(values) + np.abs(intercepts))
+        for wrong, problem in (
+            (np.isnan(values), "a NaN value"),
+            (
+                ~np.isfinite(heights) & (values > -np.inf),
+                "no finite cut (an infeasible one needs intercepts)",
+            ),
+            ((values == np.inf) & (heights <= 0), "a feasibility cut that does not cut off x"),
+            (np.isfinite(values) & (heights - slack > values), "a cut that passes its value at x"),
+        ):
+            if wrong.any():
+                raise InputError(f"The oracle gave scenario {scenarios[wrong.argmax()]} {problem}.")
+        return RecourseValues(values, slopes, intercepts)
+
+    def _checked(self, name: str, values: Array, shape: tuple[int, ...]) -> Array:
+        array = np.asarray(values, dtype=np.float64)
+        if array.shape != shape:
+            raise InputError(
+                f"The oracle's {name} have shape {array.shape}, but need {shape}: a row for each scenario "
+                "asked, and in the slopes a column for each entry of x."
+            )
+        return array if self.sign > 0 else -array
+
+
+class OracleModel:
+    has_extensive_form = False
+
+    def __init__(self, first_stage: CvxpyFirstStage, oracle: CheckedOracle, probabilities: Array) -> None:
+        self.first_stage, self._oracle, self.probabilities = first_stage, oracle, probabilities
+
+    def describe(self) -> dict[str, str]:
+        return self.first_stage.describe() | {
+            "second stage": f"the oracle {type(self._oracle.inner).__name__}",
+            "scenarios": f"{len(self.probabilities):,}",
+        }
+
+    def solve(self, settings: Settings, search: Search) -> None:
+        if settings.method == "extensive":
+            raise _needs_a_model('method="extensive"')
+        first = self.first_stage
+        if not settings.relax:
+            refuse_integer_first_stage(first)
+        method = "level" if settings.method == "auto" else settings.method
+        groups = settings.groups(len(self.probabilities), default=1 if method == "benders" else 10)
+        recourse = ScenarioPass(self._oracle, self.probabilities, groups)
+        master = ConicMaster(first.program, first.size, recourse.groups)
+        search.choices["method"] = method
+        decompose(self, master, recourse, stabilization_for(method), settings, search)
+
+    def oracle(self, settings: Settings) -> RecourseOracle:
+        return self._oracle
+
+    def expected_value(self) -> Model:
+        raise _needs_a_model("The expected value problem")
+
+    def wait_and_see(self, settings: Settings, search: Search) -> tuple[float, Array | None]:
+        raise _needs_a_model("The wait-and-see problem")
+
+    def fingerprint(self) -> str:
+        """An oracle's data are its own, so it is known by its class and its `fingerprint`, if it has one."""
+        inner = self._oracle.inner
+        own = f"{type(inner).__qualname__} {getattr(inner, 'fingerprint', '')}"
+        return digest([*template_parts(self.first_stage.template), own, self.probabilities])
+
+
+def _needs_a_model(what: str) -> InputError:
+    return InputError(f"{what} needs the second stage as a cvxpy problem, but this one is an oracle.")

@@ -1,0 +1,164 @@
+"""`TwoStageProblem`: decide now, see the scenario, then react."""
+
+from collections.abc import Callable, Iterable, Mapping
+from importlib import import_module
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from thesis_lib import _display, _options
+from thesis_lib.solvers.expressions import dense
+from thesis_lib.two_stage import information, inputs
+from thesis_lib.two_stage.linear import dispatch
+from thesis_lib.two_stage.passes import scenario_values
+from thesis_lib.two_stage.protocols import Array, Model, RecourseOracle
+from thesis_lib.two_stage.result import TwoStageResult
+from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.settings import Settings
+
+
+class TwoStageProblem:
+    """Optimize the first stage's objective plus the expected optimum of the second stage.
+
+    first_stage: a convex cvxpy Problem. The Variables that it mentions are decided before the scenario.
+    second_stage: a convex cvxpy Problem in those and further Variables, or a `RecourseOracle`. If one stage
+        minimizes and the other maximizes, the second's optimum is subtracted from the first's objective.
+    scenarios: the values of each random Parameter, with the scenario on the first axis. Other Parameters
+        are read at each solve, as in cvxpy.
+    probabilities: one for each scenario; equal by default. A scenario of probability zero is ignored,
+        constraints and all.
+    """
+
+    def __init__(
+        self,
+        first_stage: cp.Problem,
+        second_stage: cp.Problem | RecourseOracle,
+        scenarios: Mapping[cp.Parameter, ArrayLike] | None = None,
+        probabilities: ArrayLike | None = None,
+    ) -> None:
+        self._arguments = first_stage, second_stage, scenarios, probabilities
+        self._compiled = dispatch.specialized(inputs.checked_model(*self._arguments))
+        random = {parameter.id for parameter in scenarios or ()}
+        stages = [stage for stage in (first_stage, second_stage) if isinstance(stage, cp.Problem)]
+        self._fixed = {p: dense(p.value).copy() for s in stages for p in s.parameters() if p.id not in random}
+
+    @classmethod
+    def _from_model(cls, model: Model) -> Self:
+        """A problem that was not written in cvxpy."""
+        problem = cls.__new__(cls)
+        problem._compiled, problem._fixed = model, {}
+        return problem
+
+    @property
+    def _model(self) -> Model:
+        """The model, compiled again if a fixed Parameter has changed."""
+        if any(p.value is None or not np.array_equal(dense(p.value), v) for p, v in self._fixed.items()):
+            TwoStageProblem.__init__(self, *self._arguments)
+        return self._compiled
+
+    def solve(
+        self,
+        method: str = "auto",
+        *,
+        gap: float = 1e-6,
+        time_limit: float | None = None,
+        iteration_limit: int | None = None,
+        workers: Any = None,
+        warm_start: str | None = None,
+        bunch_size: int | None = None,
+        multicut: bool | int | None = None,
+        start: Any = None,
+        rounding: Callable[[Array], Iterable[ArrayLike] | None] | None = None,
+        relax: bool = False,
+        progress: bool = True,
+    ) -> TwoStageResult:
+        """Solve, and fill in the `value` of the first-stage Variables.
+
+        method: "auto", "benders", "level", "trust_region", "regularized", "progressive_hedging" or
+            "extensive". The result's `choices` say what "auto" picked.
+        gap: stop when the proven bounds are within gap * max(1, |objective|).
+        time_limit, iteration_limit: return the best decision so far, as Ctrl-C does.
+        workers: the number of threads; all cores by default.
+        warm_start: "ev" or "ws" for the bounding cuts of section 2.4 of the thesis, or "sample" to begin
+            at the optimum of a subsample.
+        bunch_size: how many scenarios share one solver call.
+        multicut: False for one cut an iteration, True for one per bunch (per scenario if `bunch_size` is
+            not given), or the number of groups.
+        start: a first-stage decision to try first, or a list of them; see `evaluate` for the form.
+            Integer Variables may be fractional here.
+        rounding: for an integer first stage, a function from a fractional vector to integer candidates.
+        relax: drop all integrality.
+        """
+        model = self._model
+        settings = Settings(
+            method=method,
+            gap=gap,
+            time_limit=_options.seconds_allowed(time_limit),
+            iteration_limit=iteration_limit,
+            workers=_options.worker_count(workers),
+            warm_start=warm_start,
+            bunch_size=bunch_size,
+            multicut=multicut,
+            start=inputs.checked_starts(model.first_stage, start),
+            rounding=rounding,
+            relax=bool(relax),
+            progress=progress,
+        )
+        search = Search(settings, model.first_stage.sign)
+        with search.running():
+            _run(model, search)
+        model.first_stage.assign(search.incumbent)
+        return TwoStageResult._of(search, model.first_stage)
+
+    def evaluate(self, decision: Any, *, workers: int | None = None) -> pd.DataFrame:
+        """The outcome of a first-stage decision, with a row for each scenario.
+
+        `decision` maps each first-stage Variable, or its name, to a value, as `result.first_stage` does.
+        One vector of all entries serves too. The columns are `probability`, `first_stage`, `second_stage`
+        and their sum `total`, which is infinite where the scenario is infeasible. `attrs["expected"]` holds
+        the expected total.
+        """
+        model = self._model
+        first = model.first_stage
+        x = inputs.checked_decision(first, decision, "decision", whole=True)
+        settings = Settings(workers=_options.worker_count(workers))
+        now, later = first.cost(x), scenario_values(model.oracle(settings), x, Search(settings))
+        table = pd.DataFrame({"probability": model.probabilities}).rename_axis("scenario")
+        table["first_stage"], table["second_stage"] = first.sign * now, first.sign * later
+        table["total"] = first.sign * (now + later)
+        table.attrs["expected"] = first.sign * (now + information.expectation(model.probabilities, later))
+        return table
+
+    def value_of_information(
+        self, *, gap: float = 1e-6, workers: int | None = None, progress: bool = True
+    ) -> pd.DataFrame:
+        """A table of WS, EV, RP, EEV, EVPI and VSS, with the columns `value` and `meaning`.
+
+        EEV and VSS are infinite if the decision for the means is infeasible in some scenario, and NaN if
+        there is no such decision. If there are several, they refer to the one that the solver found.
+        """
+        model = self._model
+        settings = Settings(gap=gap, workers=_options.worker_count(workers), progress=progress)
+        search = Search(settings, model.first_stage.sign)
+        with search.running():
+            _run(model, search)
+        if search.status == "interrupted":
+            raise KeyboardInterrupt
+        return information.value_of_information(model, search)
+
+    def __repr__(self) -> str:
+        return _display.summary_text("Two-stage problem", self._compiled.describe())
+
+    def _repr_html_(self) -> str:
+        return _display.summary_html("Two-stage problem", self._compiled.describe())
+
+
+def _run(model: Model, search: Search) -> None:
+    if search.settings.method == "progressive_hedging":
+        hedging = import_module("thesis_lib.two_stage.hedging")
+        hedging.progressive_hedging(model, search.settings, search)
+    else:
+        model.solve(search.settings, search)

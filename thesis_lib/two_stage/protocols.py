@@ -1,0 +1,219 @@
+"""The parts of a Benders decomposition, and what passes between them.
+
+The problem is (2.3.1) of the thesis, always as a minimization:
+
+    minimize  f(x) + sum_k p_k Q_k(x)   over the first stage's set.
+
+A `RecourseOracle` evaluates single Q_k; it is the part that users replace. A `Recourse` sums them into
+cuts, a `Master` collects the cuts, and a `Stabilization` decides where to look next. A `Model` holds one
+problem and picks its parts.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.settings import Settings
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Box = tuple[Array, Array]
+
+FEASIBILITY = -1
+
+
+@dataclass(frozen=True)
+class RecourseValues:
+    """An oracle's answer at a point x, with one entry or row for each scenario asked.
+
+    values: Q_k(x), or the cost of a feasible recourse if the solve was inexact; inf if the scenario is
+        infeasible at x, and -inf if it is unbounded.
+    slopes, intercepts: a cut, Q_k(u) >= intercept + slope @ u for all u. For an infeasible scenario,
+        0 >= intercept + slope @ u holds wherever it is feasible, and fails at x.
+        Without `intercepts`, each cut passes through its value at x, which must then be finite.
+
+    Under a first stage that maximizes, the values are profits, and every sign and inequality is reversed.
+    """
+
+    values: Array
+    slopes: Array
+    intercepts: Array | None = None
+
+
+@runtime_checkable
+class RecourseOracle(Protocol):
+    """A second stage given as code.
+
+    `solve` gets the first-stage Variables as one vector (each in C order, in the order that the problem
+    displays) and the indices of some scenarios. It is called once a pass, unless the oracle has an
+    attribute `block_size`. Then each pass is cut into the same blocks of that many scenarios, which are
+    solved side by side on the workers.
+    """
+
+    @property
+    def scenario_count(self) -> int: ...
+
+    def solve(self, x: Array, scenarios: Indices) -> RecourseValues: ...
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Rows theta[group] >= intercept + slope @ x, or 0 >= ... where the group is FEASIBILITY.
+
+    The thetas sum to the expected recourse, so the probabilities are inside the cuts.
+    """
+
+    groups: Indices
+    intercepts: Array
+    slopes: Array
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def __getitem__(self, rows: Any) -> "Cuts":
+        return Cuts(self.groups[rows], self.intercepts[rows], self.slopes[rows])
+
+    def __add__(self, other: "Cuts") -> "Cuts":
+        return Cuts(
+            np.concatenate([self.groups, other.groups]),
+            np.concatenate([self.intercepts, other.intercepts]),
+            np.concatenate([self.slopes, other.slopes]),
+        )
+
+    def at(self, x: Array) -> Array:
+        return self.intercepts + self.slopes @ x
+
+    @staticmethod
+    def none(size: int) -> "Cuts":
+        return Cuts(np.empty(0, np.intp), np.empty(0), np.empty((0, size)))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A point to evaluate, and what the master learned in finding it.
+
+    bound: a proven lower bound on the whole problem, or -inf.
+    value: the master's estimate f(x) + sum(theta), or -inf while a group has no cut.
+    theta: its estimate for each group, if known.
+    phase: the label of this step in the history.
+    """
+
+    x: Array
+    bound: float = -np.inf
+    value: float = -np.inf
+    theta: Array | None = None
+    phase: str = "master"
+
+
+# What a master returns in place of a proposal when it has no optimum.
+Verdict = Literal["infeasible", "unbounded"]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The outcome of Step 2. There may be any number of cuts for a group, and they may be inexact.
+
+    value: an upper bound on the expected recourse at the point; inf if a scenario is infeasible, -inf if
+        all are feasible and one is unbounded, and None if the pass stopped early or solved a relaxation.
+    blamed: the scenarios behind the feasibility cuts, or the unbounded one.
+    """
+
+    value: float | None
+    cuts: Cuts
+    blamed: tuple[int, ...] = ()
+
+
+class Recourse(Protocol):
+    """The expected recourse, split into `groups` parts with a theta each."""
+
+    @property
+    def groups(self) -> int: ...
+
+    def evaluate(self, proposal: Proposal, search: Search) -> Evaluation:
+        """Add the work to `search.solves`, and call `search.check_time()` now and then."""
+
+
+class Master(Protocol):
+    """Problem (2.3.2) or (2.5.4). A theta with no cut yet is left out, and the bound is then -inf."""
+
+    def add(self, cuts: Cuts) -> None: ...
+
+    def solve(self, search: Search, box: Box | None = None) -> Proposal | Verdict:
+        """Minimize the cutting-plane model. Within a box, the proposal's bound is -inf."""
+
+    def project(self, centre: Array, level: float, search: Search) -> Proposal | None:
+        """The point nearest to `centre` at which the model is at most `level`, if one is found."""
+
+    def prox(self, centre: Array, weight: float, search: Search) -> Proposal | None:
+        """The minimizer of the model plus weight |x - centre|^2 / 2, if one is found."""
+
+
+class Stabilization(Protocol):
+    """Step 1: the rule for the next point. One may wrap another, to add starts, rounding or phases."""
+
+    def propose(self, master: Master, search: Search) -> Proposal | Verdict:
+        """A verdict is about the master without a box or level, and the loop deals with it."""
+
+    def observe(self, proposal: Proposal, evaluation: Evaluation, value: float | None) -> None:
+        """Learn the objective at a point, which may be fractional or another rule's proposal."""
+
+
+class FirstStage(Protocol):
+    """The decision x, as a vector. `sign` is -1 if the user maximizes, and results are multiplied by it."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def sign(self) -> float: ...
+
+    @property
+    def integer(self) -> NDArray[np.bool_]: ...
+
+    def cost(self, x: Array) -> float:
+        """f(x)."""
+
+    def contains(self, x: Array) -> bool:
+        """Whether x meets the constraints, integrality aside, within a solver's tolerance."""
+
+    def named(self, x: Array) -> dict[str, Any]:
+        """The values by name, as results show them."""
+
+    def vector(self, decision: Mapping[Any, Any]) -> Array:
+        """The inverse of `named`. Raises InputError for missing, unknown or misshapen values."""
+
+    def assign(self, x: Array | None) -> None:
+        """Fill in or clear `Variable.value`, if there are Variables."""
+
+
+class Model(Protocol):
+    """One two-stage problem, in whatever form suits it. Scenarios of probability zero are ignored."""
+
+    @property
+    def first_stage(self) -> FirstStage: ...
+
+    @property
+    def probabilities(self) -> Array:
+        """May raise InputError if the scenarios are too many to list."""
+
+    def describe(self) -> dict[str, str]:
+        """The rows of the problem's display."""
+
+    def solve(self, settings: Settings, search: Search) -> None:
+        """Run `settings.method`, leaving the bounds, decision, status and choices in `search`."""
+
+    def oracle(self, settings: Settings) -> RecourseOracle:
+        """The exact recourse, scenario by scenario, as costs."""
+
+    def expected_value(self) -> "Model":
+        """Problem (2.4.4): one scenario, with every random Parameter at its mean."""
+
+    def wait_and_see(self, settings: Settings, search: Search) -> tuple[float, Array | None]:
+        """WS of (2.4.2) as a proven lower bound, perhaps infinite, and the mean decision if there is one."""
+
+    def fingerprint(self) -> str:
+        """A digest of the data, by which a checkpoint knows its problem."""

@@ -1,0 +1,127 @@
+"""What a two-stage solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from thesis_lib import _display, _style
+from thesis_lib.two_stage.protocols import FirstStage
+from thesis_lib.two_stage.search import Search, relative_gap
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TwoStageResult:
+    """The outcome of `TwoStageProblem.solve`, in the sense (minimize or maximize) of the first stage.
+
+    status: "optimal", "infeasible", "unbounded", "time_limit", "iteration_limit" or "interrupted".
+    objective: the expected objective of `first_stage`; infinite if there is no decision.
+    lower_bound, upper_bound: proven bounds on the optimum, whatever the status.
+    gap: their distance, divided by max(1, |objective|).
+    first_stage: the best decision by name; empty if there is none.
+    history: a row per iteration, with the objective `value` at the point tried and the bounds after it.
+    scenario: the scenario to blame for "infeasible" or "unbounded", if it is a single one.
+    choices: the method and the options that it ran with.
+    notes: what else a reader should know.
+    solves: how many single scenarios were solved.
+    """
+
+    status: str
+    objective: float
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    first_stage: dict[str, Any]
+    history: pd.DataFrame
+    scenario: int | None = None
+    choices: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    solves: int = 0
+    seconds: float = 0.0
+
+    @classmethod
+    def _of(cls, search: Search, first_stage: FirstStage) -> Self:
+        assert search.status is not None
+        sign, lower = first_stage.sign, min(search.lower, search.upper)
+        bounds = sorted([sign * lower, sign * search.upper])
+        return cls(
+            status=search.status,
+            objective=sign * search.upper,
+            lower_bound=bounds[0],
+            upper_bound=bounds[1],
+            gap=search.gap,
+            first_stage={} if search.incumbent is None else first_stage.named(search.incumbent),
+            history=_history(search.history, sign),
+            scenario=search.scenario,
+            choices=dict(search.choices),
+            notes=tuple(search.notes),
+            solves=search.solves,
+            seconds=search.seconds,
+        )
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the bounds and the values tried against the iteration, and return the axes."""
+        ax = ax or _style.new_axes()
+        rows = self.history.replace([np.inf, -np.inf], np.nan)
+        for column, colour in (("upper_bound", _style.VERMILION), ("lower_bound", _style.BLUE)):
+            label = column.replace("_", " ")
+            ax.plot(rows.iteration, rows[column], ".-", color=colour, drawstyle="steps-post", label=label)
+        limits = ax.get_ylim()
+        ax.plot(rows.iteration, rows.value, "x", color=_style.GREY, label="point tried", zorder=1)
+        ax.set(xlabel="iteration", ylabel="objective", ylim=limits)
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.legend()
+        return ax
+
+    def _rows(self) -> dict[str, object]:
+        rows: dict[str, object] = {"status": self.status}
+        if self.scenario is not None:
+            rows["scenario to blame"] = self.scenario
+        if self.status not in ("infeasible", "unbounded"):
+            rows["objective"] = f"{self.objective:.7g}"
+            rows["bounds"] = f"[{self.lower_bound:.7g}, {self.upper_bound:.7g}]"
+            rows["gap"] = "below 1e-7" if self.gap < 1e-7 else f"{self.gap:.1g}"
+        if self.first_stage:
+            rows["decision"] = _display.abridged(f"{k} = {_shown(v)}" for k, v in self.first_stage.items())
+        rows["choices"] = ", ".join(f"{name.replace('_', ' ')}: {v}" for name, v in self.choices.items())
+        rows["work"] = f"{self.iterations:,} iterations, {self.solves:,} scenario solves"
+        rows["time"] = _display.seconds(self.seconds)
+        if self.notes:
+            rows["notes"] = " ".join(self.notes)
+        return rows
+
+    def __repr__(self) -> str:
+        return _display.summary_text("Two-stage result", self._rows())
+
+    def _repr_html_(self) -> str:
+        return _display.summary_html("Two-stage result", self._rows())
+
+
+def _history(rows: list[dict[str, Any]], sign: float) -> pd.DataFrame:
+    log = pd.DataFrame(rows, columns=["phase", "value", "lower", "upper", "solves", "seconds"])
+    lower, upper = log.lower.to_numpy(float), log.upper.to_numpy(float)
+    return pd.DataFrame(
+        {
+            "iteration": np.arange(1, len(log) + 1),
+            "phase": log.phase.astype(str),
+            "value": sign * log.value.to_numpy(float),
+            "lower_bound": lower if sign > 0 else -upper,
+            "upper_bound": upper if sign > 0 else -lower,
+            "gap": np.array(list(map(relative_gap, lower, upper)), dtype=float),
+            "solves": log.solves.to_numpy(np.int64),
+            "seconds": log.seconds.to_numpy(float),
+        }
+    )
+
+
+def _shown(value: Any) -> str:
+    """Four digits, without the specks that an interior-point method leaves in place of zeros."""
+    entries = np.ravel(value)
+    entries = np.where(np.abs(entries) < 1e-6 * max(1.0, np.abs(entries).max(initial=0)), 0.0, entries)
+    text = _display.abridged(f"{v:.0f}" if 1e4 <= abs(v) < 1e9 else f"{v:.4g}" for v in entries)
+    return f"[{text}]" if np.ndim(value) else text

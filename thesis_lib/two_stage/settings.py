@@ -1,0 +1,55 @@
+"""The options of a solve, checked once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thesis_lib import _options
+
+METHODS = ("auto", "benders", "level", "trust_region", "regularized", "progressive_hedging", "extensive")
+WARM_STARTS = (None, "ev", "ws", "sample")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `TwoStageProblem.solve`. None leaves a choice to the method. `workers` counts local threads."""
+
+    method: str = "auto"
+    gap: float = 1e-6
+    time_limit: float = np.inf
+    iteration_limit: int | None = None
+    workers: int = 1
+    warm_start: str | None = None
+    bunch_size: int | None = None
+    multicut: bool | int | None = None
+    start: tuple[NDArray[np.float64], ...] = ()
+    rounding: Callable[[NDArray[np.float64]], Iterable[Any] | None] | None = None
+    relax: bool = False
+    progress: bool = False
+    checkpoint: Path | None = None
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        _options.one_of("method", self.method, METHODS)
+        _options.one_of("warm_start", self.warm_start, WARM_STARTS)
+        object.__setattr__(self, "gap", _options.positive("gap", self.gap, or_zero=True))
+        for name, least in (("iteration_limit", 0), ("bunch_size", 1), ("multicut", 1)):
+            value = getattr(self, name)
+            if name == "multicut" and isinstance(value, bool | np.bool_):
+                object.__setattr__(self, name, bool(value))
+            elif value is not None:
+                object.__setattr__(self, name, _options.whole_number(name, value, least))
+
+    def groups(self, bunches: int, default: int = 1) -> int:
+        """How many thetas the master has, if there are this many bunches."""
+        if self.multicut is None:
+            return min(default, bunches)
+        return bunches if self.multicut is True else min(max(int(self.multicut), 1), bunches)
+
+    def auxiliary(self) -> "Settings":
+        """The settings for a problem solved along the way, such as the expected value problem."""
+        return Settings(gap=self.gap, workers=self.workers, relax=self.relax)
