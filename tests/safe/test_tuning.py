@@ -43,6 +43,14 @@ def test_too_few_samples_leave_the_proven_solution():
     assert bound.value == pytest.approx(np.sqrt(-10 * np.log(0.001)))
 
 
+def test_investing_nothing_is_never_violated():
+    x = cp.Variable(5, nonneg=True)
+    result = safe.tune(
+        cp.Maximize(bound), [x <= 1], bound <= xi @ x, {xi: stats.uniform(-1, 2)}, 0.05, samples=999
+    )
+    assert result.violation == 0 and not x.value.any()
+
+
 def test_statuses():
     def tuned(objective, constraints):
         return safe.tune(objective, constraints, covered, {xi: stats.norm()}, 0.05, samples=20_000)

@@ -30,6 +30,8 @@ _BISECTIONS = 8
 _HIGHEST_LEVEL = {"bernstein": 0.99, "gaussian": 0.5}
 # An inequality that is exceeded by less than this share of its summands holds, up to solver noise.
 _TOLERANCE = 1e-7
+# Smaller values are the solver's way of writing zero, and would fail at random in a simulation.
+_NOISE = 1e-9
 _BATCH_NUMBERS = 2_000_000
 _RETRIES: tuple[dict[str, float | bool], ...] = (
     {},
@@ -108,6 +110,8 @@ def tune(
         problem = cp.Problem(objective, [*constraints, *cones])
         status, violation, bound = _solve(problem), np.nan, np.nan
         if status == "optimal":
+            for variable in problem.variables():
+                variable.value = variable.project(np.where(abs(variable.value) < _NOISE, 0, variable.value))
             failures = _count_failures(inequalities, xi, samples, seed)
             violation, bound = failures / samples, _upper_bound(failures, samples, beta / len(grid))
             bound = bound if index else min(bound, epsilon)
@@ -127,7 +131,7 @@ def tune(
                 else:
                     unsafe = middle
     for variable, value in solutions[chosen]:
-        variable.value = None if value is None else variable.project(value)
+        variable.value = value
     columns = ["status", "objective", "level", "violation", "violation_bound"]
     return TuningResult(*history[chosen], pd.DataFrame(history, columns=columns))
 
