@@ -15,6 +15,7 @@ from typing import Any
 
 import nbformat
 import papermill
+from traitlets.config import Config
 
 from compendium import NOTEBOOKS, ROOT
 from thesis_lib._files import write_text
@@ -90,7 +91,13 @@ def run(notebook: Path, parameters: dict[str, Any], figures: Path) -> Any:
     with _environment(THESIS_LIB_FIGURES=str(figures)):
         try:
             executed = papermill.execute_notebook(
-                notebook, None, parameters, kernel_name="python3", cwd=notebook.parent, progress_bar=False
+                notebook,
+                None,
+                parameters,
+                kernel_name="python3",
+                cwd=notebook.parent,
+                progress_bar=False,
+                config=Config(KernelManager={"transport_encryption": "auto"}),
             )
         except papermill.PapermillExecutionError as error:
             print("failed")

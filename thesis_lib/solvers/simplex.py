@@ -46,10 +46,6 @@ class DenseSimplex:
         self._limits = np.concatenate([self._limits, limits / lengths])
         self._owners = np.concatenate([self._owners, owners])
 
-    def lift(self, owner: int) -> None:
-        """Disable an owner's rows for good; they keep their places."""
-        self._limits = self._limits_without(owner)
-
     def keep_rows(self, keep: np.ndarray, vertex: Vertex | None) -> None:
         """Delete the other rows, and renumber the basis of `vertex`, which must hold none of them."""
         self._columns = np.ascontiguousarray(self._columns[:, keep])
@@ -89,7 +85,12 @@ class DenseSimplex:
         return Vertex("failed", -np.inf, basis, z)
 
     def try_lifting(
-        self, start: Vertex, candidates: np.ndarray, gain: float, tie: float, parallel_map: Callable[..., list]
+        self,
+        start: Vertex,
+        candidates: np.ndarray,
+        gain: float,
+        tie: float,
+        parallel_map: Callable[..., list],
     ) -> tuple[np.ndarray, Callable[[int], Vertex | None]]:
         """Lower bounds on the optimum without each candidate, and a way to get where each trial stopped.
 

@@ -270,7 +270,16 @@ def try_lifting(
             for k in range(n):
                 target[k] = source[k]
         statuses[t], _ = optimize(
-            cost, columns, own_limits, bases[t], own_inverse, own_multipliers, points[t], direction, gain, best + tie
+            cost,
+            columns,
+            own_limits,
+            bases[t],
+            own_inverse,
+            own_multipliers,
+            points[t],
+            direction,
+            gain,
+            best + tie,
         )
         values[t] = _dot(cost, points[t]) if statuses[t] in (OPTIMAL, PRUNED) else -np.inf
         if statuses[t] == OPTIMAL:

@@ -1,0 +1,23 @@
+"""Chance-constrained convex programs: Pool & Discard, its guarantees, and safe approximations."""
+
+from thesis_lib.chance.black_box import BlackBox
+from thesis_lib.chance.guarantees import (
+    clopper_pearson,
+    explicit_sample_size,
+    most_discards,
+    optimality_risk,
+    sample_size,
+)
+from thesis_lib.chance.problem import ChanceProblem
+from thesis_lib.chance.result import ChanceResult
+
+__all__ = [
+    "BlackBox",
+    "ChanceProblem",
+    "ChanceResult",
+    "clopper_pearson",
+    "explicit_sample_size",
+    "most_discards",
+    "optimality_risk",
+    "sample_size",
+]

@@ -1,0 +1,75 @@
+"""The path of Pool & Discard on disk. The pool is not stored: pooling rebuilds it in moments."""
+
+import hashlib
+import os
+import time
+from dataclasses import asdict
+
+import numpy as np
+
+from thesis_lib import _stored
+from thesis_lib.chance.discarding import Path, Step
+from thesis_lib.errors import InputError
+
+KIND, VERSION = "Pool & Discard checkpoint", 1
+
+
+class Checkpoint:
+    """`identity` names each thing that must be the same to continue, with arrays that stand for it."""
+
+    def __init__(self, file: _stored.FilePath, identity: dict[str, list[np.ndarray]]) -> None:
+        self._file, self._due = file, 0.0
+        self._identity = {name: _digest(arrays) for name, arrays in identity.items()}
+
+    def load(self) -> Path:
+        if not os.path.exists(self._file):
+            return Path()
+        record = _stored.read(self._file, {KIND: VERSION})
+        try:
+            differing = [
+                name for name, digest in self._identity.items() if record["identity"][name] != digest
+            ]
+            steps = [
+                Step(
+                    scenario=int(step["scenario"]),
+                    z=None if step["z"] is None else np.array(step["z"], float),
+                    support=np.array(step["support"], np.intp),
+                    violation=float(step["violation"]),
+                    seconds=float(step["seconds"]),
+                )
+                for step in record["steps"]
+            ]
+            path = Path(steps, [int(scenario) for scenario in record["removed"]])
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"The checkpoint {self._file} is damaged. Delete it to start again.") from None
+        if differing:
+            raise InputError(
+                f"The checkpoint {self._file} is from a solve with other {' and '.join(differing)}. "
+                "Delete it, or name another file."
+            )
+        return path
+
+    def save(self, path: Path, *, now: bool = False) -> None:
+        """Save if it is due: at most twice a second, and using at most a twentieth of the time."""
+        start = time.monotonic()
+        if now or start >= self._due:
+            content = {
+                "identity": self._identity,
+                "removed": path.removed,
+                "steps": list(map(asdict, path.steps)),
+            }
+            try:
+                _stored.write(self._file, KIND, VERSION, content)
+            except OSError as error:
+                raise InputError(
+                    f"The checkpoint {self._file} cannot be written: {error.strerror}."
+                ) from None
+            self._due = start + max(0.5, 20 * (time.monotonic() - start))
+
+
+def _digest(arrays: list[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(str(np.shape(array)).encode())
+        digest.update(np.ascontiguousarray(array, float).data)
+    return digest.hexdigest()

@@ -1,0 +1,125 @@
+"""Pooling (Kůdela 2019, section 4.3.1), and the trial removals of section 4.3.2 that rest on it.
+
+Few scenarios decide the solution, so they are *pooled* as they turn out to be violated, and the rest are only
+ever checked. A value on the pool is a lower bound on the value with all scenarios. So of all the trials only
+the most promising one needs checking: if it passes, no other can beat it.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from thesis_lib.chance.relaxations import Outcome, ParallelMap, Relaxation
+from thesis_lib.chance.separation import Separator
+from thesis_lib.errors import SolverError
+
+
+class Pool:
+    """The scenario problem (4.2.4) without the scenarios removed so far.
+
+    `tick` is called before each solve, and may raise to stop the work. With `tuned=False`, pooling looks at all
+    scenarios from the start and every trial is pooled to its end, as in the thesis.
+    """
+
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        separator: Separator,
+        *,
+        gamma: float,
+        tuned: bool,
+        parallel: ParallelMap,
+        tick: Callable[[], None],
+    ) -> None:
+        self.relaxation, self.separator, self.model = relaxation, separator, relaxation.model
+        self._gamma, self._tuned, self._parallel, self._tick = gamma, tuned, parallel, tick
+        self.kept = np.ones(separator.slacks.count, bool)
+        self.rounds = 0
+        self._capacity = 4 * max(separator.batch, len(self.model.cost) + 1)
+
+    def solve(self, removed: Iterable[int] = ()) -> Outcome:
+        """Pool until every scenario but the `removed` ones holds."""
+        self.kept[:] = True
+        self.kept[list(removed)] = False
+        self._keep(self.kept[self.relaxation.cuts.scenarios], None)
+        outcome = self.relaxation.solve()
+        # The solution for a part of the sample violates few of the rest, so few full scans are needed.
+        parts = [size for size in 4096 * 16 ** np.arange(5) if self._tuned and 4 * size <= len(self.kept)]
+        for first in (*parts, None):
+            while outcome.status != "infeasible" and (better := self._round(outcome, None, first)):
+                outcome = better
+        return outcome
+
+    def support(self, outcome: Outcome) -> np.ndarray:
+        """The scenarios whose multipliers exceed gamma times the largest, largest first."""
+        places = np.flatnonzero(outcome.multipliers > self._gamma * outcome.multipliers.max(initial=0))
+        ranked = places[np.argsort(-outcome.multipliers[places], kind="stable")]
+        return np.array(list(dict.fromkeys(self.relaxation.cuts.scenarios[ranked].tolist())), np.int64)
+
+    def best_trial(self, incumbent: Outcome, candidates: np.ndarray) -> tuple[int, Outcome]:
+        """The candidate without which the objective is lowest, and that solution. A tie goes to the earlier."""
+        self._tick()
+        tie = 1e-12 * max(abs(incumbent.value), 1e-3)
+        if self._tuned:
+            self.separator.slacks.start_screening()
+            bounds, solve_trial = self.relaxation.trials(incumbent, candidates, tie, self._parallel)
+        else:
+            bounds, solve_trial = (
+                np.full(len(candidates), -np.inf),
+                lambda t: self.relaxation.solve(candidates[t]),
+            )
+        outcomes: dict[int, Outcome] = {}
+        settled = set()
+        while (t := int(np.argmax(bounds <= bounds.min() + tie))) not in settled:
+            if t not in outcomes:
+                outcomes[t] = solve_trial(t)
+            elif outcomes[t].cuts < len(self.relaxation.cuts):  # Other trials have pooled more since.
+                outcomes[t] = self.relaxation.solve(candidates[t], outcomes[t])
+            elif better := self._round(outcomes[t], candidates[t], None):
+                outcomes[t] = better
+            else:
+                settled.add(t)
+            bounds[t] = outcomes[t].value
+        return int(candidates[t]), outcomes[t]
+
+    def remove(self, scenario: int, outcome: Outcome) -> None:
+        """Remove a scenario for good. If the pool has grown large, gather a new one around `outcome`."""
+        self.kept[scenario] = False
+        keep = self.kept[self.relaxation.cuts.scenarios]
+        crowded = len(keep) > self._capacity
+        if crowded:
+            keep[: -self._capacity // 8] = False
+            keep[self.relaxation.rests_on(outcome)] = True
+        self._keep(keep, outcome)
+        if (
+            crowded
+            and self._tuned
+            and (cuts := self.separator.nearby(outcome.z, self.kept, self._capacity // 2))
+        ):
+            self.relaxation.add(cuts)
+
+    def _round(self, outcome: Outcome, without: int | None, first: int | None) -> Outcome | None:
+        """Steps 2, 3 and 1 of pooling, once. None if the outcome stands."""
+        self._tick()
+        self.rounds += 1
+        if without is not None:
+            self.kept[without] = False
+        try:
+            cuts = self.separator.cuts(outcome, self.kept, first)
+        finally:
+            if without is not None:
+                self.kept[without] = True
+        if cuts is not None:
+            self.relaxation.add(cuts)
+            return self.relaxation.solve(without, outcome)
+        if outcome.status == "failed" or (outcome.status == "infeasible" and without is not None):
+            trial = "" if without is None else f" without scenario {without}"
+            raise SolverError(
+                f"The scenario problem{trial} could not be solved ({outcome.detail or outcome.status}). "
+                "Its optimum may not be attained: bound the variables, or rescale them."
+            )
+        return None
+
+    def _keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+        self.separator.forget(self.relaxation.cuts[~keep])
+        self.relaxation.keep(keep, incumbent)

@@ -1,0 +1,207 @@
+"""The relaxed problem (4.3.1): the base constraints and the cuts pooled so far.
+
+`Relaxation` builds each program afresh, for Clarabel or HiGHS, and takes any model. Its two subclasses keep a
+linear program in a solver between changes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from thesis_lib.chance.model import Cuts, Model
+from thesis_lib.errors import SolverError
+from thesis_lib.solvers import clarabel
+from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
+from thesis_lib.solvers.highs import HighsModel
+
+if TYPE_CHECKING:
+    from thesis_lib.solvers.simplex import Vertex
+
+ParallelMap = Callable[..., list[Any]]
+_NONE = np.empty(0)
+
+
+@dataclass(slots=True)
+class Outcome:
+    """The end of a solve: "optimal", "unbounded", "infeasible", "time_limit" or "failed"."""
+
+    status: str
+    value: float
+    z: Array
+    multipliers: Array  # One for each cut that was in the pool, which later only grows at its end.
+    ray: Array | None = None
+    vertex: "Vertex | None" = None
+    detail: str = ""
+    cuts: int = 0  # The size of the pool at the time.
+
+
+# A lower bound for each trial, and a function that gives the outcome of trial t.
+Trials = tuple[Array, Callable[[int], Outcome]]
+
+
+def linear_program(program: ConeProgram, **options: Any) -> HighsModel:
+    lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
+    return HighsModel(program.c, program.A, lower, program.b, tolerance=1e-10, **options)
+
+
+def solve_program(
+    program: ConeProgram, rows: np.ndarray, *, time_limit: float | None = None, interior: bool = False
+) -> Outcome:
+    """Solve by HiGHS if it is linear, unless `interior`. The multipliers are those of `rows`."""
+    if is_polyhedral(program.cones) and not interior:
+        return _highs_outcome(linear_program(program), rows, time_limit)
+    solution = clarabel.solve(program, tolerance=1e-9, time_limit=time_limit)
+    if solution.is_solved(1e-7):
+        # An interior point gives every row a small multiplier. Only one far below its slack is surely noise.
+        slacks, multipliers = (program.b - program.A @ solution.x)[rows], solution.z[rows]
+        return Outcome("optimal", solution.objective, solution.x, multipliers * (multipliers > 1e-3 * slacks))
+    status = "failed" if solution.status == "inaccurate" else solution.status
+    ray = solution.x if status == "unbounded" else None
+    return Outcome(
+        status, -np.inf, np.zeros(len(program.c)), _NONE, ray, detail=f"Clarabel: {solution.detail}"
+    )
+
+
+def _highs_outcome(highs: HighsModel, rows: np.ndarray, time_limit: float | None = None) -> Outcome:
+    try:
+        status = highs.solve(time_limit)
+    except SolverError as error:
+        return Outcome("failed", -np.inf, np.zeros(highs.shape[1]), _NONE, detail=str(error))
+    if status == "optimal":
+        return Outcome(status, highs.objective, highs.x, -highs.row_duals[rows])
+    ray = highs.primal_ray() if status == "unbounded" else None
+    return Outcome(status, -np.inf, np.zeros(highs.shape[1]), _NONE, ray)
+
+
+class Relaxation:
+    name = "conic"
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.cuts = model.cuts(np.empty(0, np.intp), np.empty(0, np.intp))
+
+    def add(self, cuts: Cuts) -> None:
+        self.cuts += cuts
+
+    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+        """Delete the other cuts. `incumbent` stays valid, for the cuts that it rests on are kept."""
+        if incumbent is not None:
+            incumbent.multipliers = incumbent.multipliers[keep[: len(incumbent.multipliers)]]
+        self.cuts = self.cuts[keep]
+
+    def rests_on(self, outcome: Outcome) -> np.ndarray:
+        """The places of the cuts that an outcome needs."""
+        return np.flatnonzero(outcome.multipliers > 0)
+
+    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+        """Solve with the cuts of all scenarios but `without`. `start` is an outcome on fewer cuts."""
+        used = self.cuts.scenarios != without
+        outcome = solve_program(*self.model.program(self.cuts[used]))
+        n = len(self.model.cost)
+        outcome.z, outcome.ray = outcome.z[:n], None if outcome.ray is None else outcome.ray[:n]
+        if outcome.status == "optimal":
+            multipliers = np.zeros(len(used))
+            multipliers[used] = outcome.multipliers
+            outcome.multipliers = multipliers
+        outcome.cuts = len(used)
+        return outcome
+
+    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+        """Solve without each candidate. The pool lacks most scenarios, so the values are lower bounds."""
+        outcomes = parallel(self.solve, candidates)
+        return np.array([outcome.value for outcome in outcomes]), outcomes.__getitem__
+
+
+class HighsRelaxation(Relaxation):
+    """A linear program that HiGHS re-solves from its last basis."""
+
+    name = "HiGHS"
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._highs = linear_program(model.program(self.cuts)[0], presolve="off")
+        self._top = self._highs.shape[0]
+
+    def add(self, cuts: Cuts) -> None:
+        assert cuts.planes is not None
+        super().add(cuts)
+        self._highs.add_rows(cuts.planes[:, :-1], -np.inf, -cuts.planes[:, -1])
+
+    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+        super().keep(keep, incumbent)
+        self._highs.delete_rows(self._top + np.flatnonzero(~keep))
+
+    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+        assert self.cuts.planes is not None
+        lifted = np.flatnonzero(self.cuts.scenarios == without)
+        self._highs.set_row_bounds(self._top + lifted, -np.inf, np.inf)
+        outcome = _highs_outcome(self._highs, self._top + np.arange(len(self.cuts)))
+        self._highs.set_row_bounds(self._top + lifted, -np.inf, -self.cuts.planes[lifted, -1])
+        outcome.cuts = len(self.cuts)
+        return outcome
+
+    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+        return super().trials(incumbent, candidates, tie, lambda solve, items: list(map(solve, items)))
+
+
+class SimplexRelaxation(Relaxation):
+    """A linear program for the compiled simplex. HiGHS takes any solve that does not pass its checks."""
+
+    name = "compiled simplex"
+
+    def __init__(self, model: Model) -> None:
+        from thesis_lib.solvers.simplex import DenseSimplex  # Loads numba.
+
+        super().__init__(model)
+        base = model.program(self.cuts)[0]
+        equal = np.flatnonzero(rows_of(base.cones, "zero"))
+        A, b = sp.vstack([base.A, -base.A.tocsr()[equal]], format="csr"), np.append(base.b, -base.b[equal])
+        A.eliminate_zeros()
+        single = np.diff(A.indptr) == 1
+        entry, column = A.data[A.indptr[:-1][single]], A.indices[A.indptr[:-1][single]]
+        lower, upper = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
+        np.maximum.at(lower, column[entry < 0], (b[single] / entry)[entry < 0])
+        np.minimum.at(upper, column[entry > 0], (b[single] / entry)[entry > 0])
+        self._top, self._gain = int((~single).sum()), 0.0
+        self._simplex = DenseSimplex(model.cost, lower, upper)
+        self._simplex.add_rows(A[~single].toarray(), b[~single], np.full(self._top, -1))
+
+    def add(self, cuts: Cuts) -> None:
+        assert cuts.planes is not None
+        super().add(cuts)
+        self._simplex.add_rows(cuts.planes[:, :-1], -cuts.planes[:, -1], cuts.scenarios)
+
+    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+        super().keep(keep, incumbent)
+        self._simplex.keep_rows(np.append(np.ones(self._top, bool), keep), incumbent and incumbent.vertex)
+
+    def rests_on(self, outcome: Outcome) -> np.ndarray:
+        if outcome.vertex is None:
+            return super().rests_on(outcome)
+        rows = self._simplex.rows_in_basis(outcome.vertex) - self._top
+        return rows[rows >= 0]
+
+    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+        return self._solve_from(None if start is None else start.vertex, without)
+
+    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+        if incumbent.vertex is None:
+            return super().trials(incumbent, candidates, tie, parallel)
+        bounds, stopped_at = self._simplex.try_lifting(
+            incumbent.vertex, candidates, self._gain, tie, parallel
+        )
+        if np.isfinite(bounds.min()):
+            self._gain = 0.8 * self._gain + 0.2 * (incumbent.value - bounds.min())
+        return bounds, lambda t: self._solve_from(stopped_at(t), candidates[t])
+
+    def _solve_from(self, start: "Vertex | None", without: int | None) -> Outcome:
+        vertex = self._simplex.solve(start, without)
+        if vertex.status == "failed":
+            return super().solve(without)
+        multipliers = _NONE if vertex.ray is not None else self._simplex.row_multipliers(vertex)[self._top :]
+        return Outcome(
+            vertex.status, vertex.value, vertex.z, multipliers, vertex.ray, vertex, cuts=len(self.cuts)
+        )

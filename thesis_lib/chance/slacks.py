@@ -1,0 +1,147 @@
+"""The slacks g_j(x, xi_i) of (4.3.2), for all scenarios at once.
+
+A scan reports each slack relative to the size of the terms in its row, so that one tolerance serves data in
+any unit.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib.chance.black_box import BlackBox
+from thesis_lib.chance.model import Model
+from thesis_lib.chance.screening import Screen
+from thesis_lib.solvers.cones import Array
+from thesis_lib.solvers.expressions import evaluate
+from thesis_lib.solvers.rows import summands
+from thesis_lib.solvers.variables import Layout
+
+Scenarios = Mapping[cp.Parameter, Array]
+_TINY = 1e-200
+
+
+class Scan(NamedTuple):
+    """Relative slacks (scenarios, rows) of some scenarios, among them all that are violated."""
+
+    scenarios: np.ndarray | None  # None stands for 0, 1, 2, ...
+    slacks: Array
+    sizes: Array  # slacks * sizes is g in the user's units.
+
+    def violated(self, delta: float) -> np.ndarray:
+        at = np.flatnonzero((self.slacks > delta).any(axis=1))
+        return at if self.scenarios is None else self.scenarios[at]
+
+
+class EvaluatedSlacks:
+    """Slacks of any convex rows, from their expressions or black boxes."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        scales: Array | float,
+        rows: Sequence[cp.Expression | BlackBox],
+        scenarios: Scenarios,
+    ) -> None:
+        self._layout, self._scales, self._rows, self._scenarios = layout, scales, rows, scenarios
+        self.count = len(next(iter(scenarios.values())))
+        self._chunk = max(1, 1_000_000 // sum(data[0].size for data in scenarios.values()))
+        self.row_counts: list[int] = []  # Known after the first scan: a black box does not declare its rows.
+
+    def start_screening(self) -> None:
+        """Nothing bounds how fast these slacks move, so every scan is a full one."""
+
+    def scan(self, z: Array, first: int | None = None) -> Scan:
+        """The slacks at z, of all scenarios or of the `first` so many."""
+        values = self._layout.unpack(z * self._scales)
+        count = min(first or self.count, self.count)
+        chunks = [slice(start, min(start + self._chunk, count)) for start in range(0, count, self._chunk)]
+        parts = [np.vstack([self.values(row, values, chunk) for chunk in chunks]) for row in self._rows]
+        self.row_counts = [part.shape[1] for part in parts]
+        sizes = np.concatenate([self._sizes(*pair, values) for pair in zip(self._rows, parts, strict=True)])
+        sizes = np.maximum(sizes, 1e-6 * sizes.max()) + _TINY
+        slacks = np.hstack(parts) / sizes
+        slacks[np.isnan(slacks)] = np.inf  # Outside the domain of a function.
+        return Scan(None, slacks, sizes)
+
+    def values(self, row: cp.Expression | BlackBox, values: dict[cp.Variable, Array], which: slice) -> Array:
+        some = {parameter: data[which] for parameter, data in self._scenarios.items()}
+        if isinstance(row, BlackBox):
+            return row.values(values, some, which.start or 0)
+        return evaluate(row, some, values).reshape(-1, row.size)
+
+    def _sizes(self, row: cp.Expression | BlackBox, slacks: Array, values: dict[cp.Variable, Array]) -> Array:
+        few = slice(0, 64)
+        terms = (
+            [slacks] if isinstance(row, BlackBox) else [self.values(t, values, few) for t in summands(row)]
+        )
+        sizes = [
+            np.abs(term[few], where=np.isfinite(term[few]), out=np.zeros_like(term[few])) for term in terms
+        ]
+        means = [size.mean(axis=0) for size in sizes]
+        return np.zeros(slacks.shape[1]) + sum(m if len(m) == slacks.shape[1] else m.mean() for m in means)
+
+
+class AffineSlacks:
+    """Slacks of a flat model. They are affine in theta, so one matrix product gives them all."""
+
+    def __init__(self, model: Model, theta: Array) -> None:
+        self._model, self._theta, self.count = model, theta, len(theta)
+        self._screen: Screen | None = None
+        terms, self._shape = model.blocks.terms, (theta.shape[1] + 1, len(model.row_scales))
+        self._row = np.repeat(np.arange(self._shape[1]), np.diff(model.blocks.starts))
+        self._place = terms.source % self._shape[0] * self._shape[1] + self._row
+        self._term_sizes = model.theta_sizes[terms.source]
+        # A solver may leave u >= x^2 loose, so rows with such variables take their weights from x itself.
+        self._probes: dict[cp.Parameter, Array] = {}
+        if (terms.column >= model.layout.size).any() and model.lifted.values:
+            basis = np.eye(self._shape[0], self._shape[0] - 1)
+            parts = np.split(
+                basis, np.cumsum([parameter.size for parameter in model.lifted.values])[:-1], axis=1
+            )
+            self._probes = {
+                p: part.reshape(-1, *p.shape) for p, part in zip(model.lifted.values, parts, strict=True)
+            }
+
+    def start_screening(self) -> None:
+        """Prepare for many scans at nearby points, if the data are large enough to repay it."""
+        if self._screen is None and self.count >= 5000:
+            self._screen = Screen(self._theta)
+
+    def scan(self, z: Array, first: int | None = None) -> Scan:
+        """The slacks at z, of all scenarios that could be violated or of the `first` so many."""
+        weights, sizes = self._weights(np.append(z, 1.0))
+        if self._probes and np.isfinite(tight := self._probed_weights(z)).all():
+            weights = tight
+        if self._screen is None or first is not None:
+            return self._product(None, self._theta[:first], weights, sizes)
+        return self._product(*self._screen.candidates(weights), weights, sizes)
+
+    def scan_ray(self, ray: Array, first: int | None = None) -> Scan:
+        """How fast the slacks grow along a ray."""
+        return self._product(None, self._theta[:first], *self._weights(np.append(ray, 0.0)))
+
+    def _product(self, scenarios: np.ndarray | None, theta: Array, weights: Array, sizes: Array) -> Scan:
+        relative = weights / sizes
+        slacks = (theta @ relative[:-1, 0])[:, None] if len(sizes) == 1 else theta @ relative[:-1]
+        slacks += relative[-1]
+        return Scan(scenarios, slacks, sizes)
+
+    def _weights(self, z: Array) -> tuple[Array, Array]:
+        terms, scales = self._model.blocks.terms, self._model.row_scales
+        products = terms.value * z[terms.column]
+        weights = np.bincount(self._place, products, self._shape[0] * self._shape[1]).reshape(self._shape)
+        sizes = np.bincount(self._row, np.abs(products) * self._term_sizes, self._shape[1])
+        return weights / scales, (sizes + 1e-4 * np.abs(z).max()) / scales
+
+    def _probed_weights(self, z: Array) -> Array:
+        model = self._model
+        values = model.layout.unpack(model.decision(z))
+        sides = [constraint.args[0] for constraint in model.lifted.problem.constraints[: len(model.markers)]]
+        at = np.hstack([evaluate(g, self._probes, values).reshape(self._shape[0], -1) for g in sides])
+        with np.errstate(invalid="ignore"):
+            return np.vstack([at[:-1] - at[-1], at[-1]])
+
+
+Slacks = EvaluatedSlacks | AffineSlacks

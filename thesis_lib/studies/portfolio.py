@@ -1,0 +1,105 @@
+"""The asset allocation of Kůdela (2019), section 4.4, and returns from a user's file.
+
+    maximize t   subject to   P(t <= r @ x) >= 1 - epsilon,   sum(x) <= 1,   x >= 0.                (4.4.1)
+
+The returns of the thesis are independent and normal, so the true optimum and the true probability of violation
+of any decision are known.
+"""
+
+import os
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from thesis_lib._options import one_of, probability, whole_number
+from thesis_lib.errors import InputError, SolverError
+from thesis_lib.formats import read_table
+
+
+def moments(assets: int) -> tuple[np.ndarray, np.ndarray]:
+    """Means and standard deviations. The first asset is cash, and the last has 1.1 and 0.1."""
+    risk = np.linspace(0, 0.1, whole_number("assets", assets, 2))
+    return 1 + risk, risk
+
+
+def sample_returns(assets: int, count: int, seed: Any) -> np.ndarray:
+    """Synthetic gross returns, with shape (count, assets)."""
+    mean, deviation = moments(assets)
+    returns = np.random.default_rng(seed).standard_normal((whole_number("count", count, 1), assets))
+    returns *= deviation
+    returns += mean
+    return returns
+
+
+def exact_optimum(assets: int, epsilon: float) -> float:
+    """The best t, from the second-order cone program (4.4.2)."""
+    if probability("epsilon", epsilon) > 0.5:
+        raise InputError(f"(4.4.2) is convex only for epsilon up to 0.5, not {epsilon!r}.")
+    mean, deviation = moments(assets)
+    x = cp.Variable(assets, nonneg=True)
+    quantile = mean @ x - ndtri(1 - epsilon) * cp.norm(cp.multiply(deviation, x))
+    problem = cp.Problem(cp.Maximize(quantile), [cp.sum(x) <= 1])
+    problem.solve(cp.CLARABEL)
+    if problem.status != cp.OPTIMAL:
+        raise SolverError(f"Clarabel ended (4.4.2) with the status {problem.status}.")
+    return float(problem.value)
+
+
+def exact_violation(x: np.ndarray, t: Any) -> Any:
+    """P(r @ x < t). `x` may hold one portfolio in each row."""
+    mean, deviation = moments(np.shape(x)[-1])
+    return ndtr((t - x @ mean - 1e-12) / (np.linalg.norm(x * deviation, axis=-1) + 1e-300))
+
+
+def read_returns(
+    path: str | os.PathLike[str],
+    holds: Literal["auto", "prices", "returns", "gross"] = "auto",
+    **options: Any,
+) -> pd.DataFrame:
+    """Simple returns (0.01 is 1%), oldest first, from a table with a column for each asset.
+
+    `holds` says what the numbers are: "prices", simple "returns", or "gross" returns (1.01). "auto" decides
+    where that is clear and refuses otherwise; `attrs["holds"]` of the result has the choice. `options` go to
+    `read_table`.
+    """
+    one_of("holds", holds, ("auto", "prices", "returns", "gross"))
+    table = read_table(path, **options)
+    ignored, rows = table.attrs["ignored"], np.array(table.attrs["rows"])
+    if isinstance(table.index, pd.DatetimeIndex):
+        if table.index.has_duplicates:
+            at = table.index.duplicated().argmax()
+            raise InputError(f"{path}, row {rows[at]}: the date {table.index[at]:%Y-%m-%d} is repeated.")
+        order = table.index.argsort()
+        table, rows = table.iloc[order], rows[order]
+    if len(table) < 10:
+        raise InputError(f"{path} has only {len(table)} rows of numbers, too few to choose a portfolio from.")
+    kind = _kind_of_numbers(path, table) if holds == "auto" else holds
+    wrong = {"prices": table <= 0, "gross": table < 0, "returns": table < -1}[kind].to_numpy()
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        remedy = "Write a loss of 5% as -0.05 or -5%." if kind == "returns" else "They must be positive."
+        raise InputError(
+            f"{path}, row {rows[row]}, column {table.columns[column]}: {table.iat[row, column]:g} cannot be "
+            f"among {kind.replace('gross', 'gross returns')}. {remedy}"
+        )
+    returns = {"prices": table.pct_change().iloc[1:], "gross": table - 1, "returns": table}[kind]
+    returns.attrs = {"holds": kind, "ignored": ignored}
+    return returns
+
+
+def _kind_of_numbers(path: Any, table: pd.DataFrame) -> str:
+    """A price stays close to the one before it, and a return does not."""
+    values = table.to_numpy()
+    moving = values[:, values.std(axis=0) > 0]
+    wanders = np.diff(moving, axis=0).std(axis=0) < 0.8 * moving.std(axis=0)
+    centres = np.median(values, axis=0)
+    if not wanders.any() and np.all(np.abs(centres - 1) < 0.3):
+        return "gross"
+    if not wanders.any() and np.all(np.abs(centres) < 0.3) and (values < 0).any():
+        return "returns"
+    if wanders.size and wanders.mean() > 0.5 and np.all(centres > 0):
+        return "prices"
+    raise InputError(f'It is not clear what {path} holds. Set holds to "prices", "returns" or "gross".')
