@@ -30,7 +30,9 @@ _STATUSES: dict[str, Status] = {
 # Each attempt: the size to which the largest cost is scaled (None: as given), and changed settings.
 _ATTEMPTS: tuple[tuple[float | None, dict[str, Any]], ...] = (
     (None, {}),
-    (1.0, {"max_step_fraction": 0.9}),
+    # With many exponential cones, Clarabel gives up its primal-dual scaling too early.
+    (None, {"min_switch_step_length": 1e-3, "max_iter": 600}),
+    (1.0, {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3, "max_iter": 400}),
     (100.0, {"max_step_fraction": 0.8, "equilibrate_enable": False}),
     (1.0, {"static_regularization_constant": 1e-11, "iterative_refinement_max_iter": 30}),
     (None, {"max_step_fraction": 0.6, "min_switch_step_length": 0.01, "equilibrate_max_iter": 50}),
@@ -59,6 +61,13 @@ class ConeSolution:
     def is_solved(self, tolerance: float) -> bool:
         """Whether this is an optimum, if need be with residuals as large as `tolerance`."""
         return self.status == "optimal" or (self.status == "inaccurate" and self.error <= tolerance)
+
+    def bounds(self, program: ConeProgram) -> tuple[float, float]:
+        """The dual and the primal objective, each moved outwards by what its residual is worth."""
+        gradient = program.c + self.z @ program.A + (0.0 if program.P is None else program.P @ self.x)
+        lower = self.dual_objective + min(float(gradient @ self.x), 0.0)
+        upper = self.objective + max(float(self.z @ (program.A @ self.x + self.s - program.b)), 0.0)
+        return min(lower, self.objective), max(upper, self.dual_objective)
 
 
 def solve(

@@ -19,6 +19,11 @@ from thesis_lib.two_stage.workers import in_parallel
 ACCEPTED_ERROR = 1e-6
 
 
+def tolerance_for(gap: float) -> float:
+    """The solver's tolerance that leaves most of the gap to the decomposition."""
+    return float(np.clip(gap / 1000, 1e-11, 1e-8))
+
+
 def extensive_form(
     first: ConeProgram, template: Template, size: int, scenarios: Indices, weights: Array
 ) -> ConeProgram:
@@ -43,9 +48,9 @@ def extensive_form(
 
 def solve_program(program: ConeProgram, search: Search, scale: float = 1.0) -> clarabel.ConeSolution:
     """Solve within the search's time. "unbounded" is returned only for a program shown to be feasible."""
-    tolerance = float(np.clip(search.settings.gap / 100, 1e-10, 1e-8))
+    tolerance = tolerance_for(search.settings.gap)
     outcome = clarabel.solve(
-        program, tolerance=tolerance, time_limit=search.remaining, scale=scale, accept=10 * tolerance
+        program, tolerance=tolerance, time_limit=search.remaining, scale=scale, accept=30 * tolerance
     )
     if outcome.status == "unbounded":
         feasibility = clarabel.solve(program.without_objective(), time_limit=search.remaining)
@@ -62,12 +67,13 @@ def wait_and_see_solutions(
     """For each scenario a lower bound on z_k of (2.4.1), perhaps infinite, and its own best x."""
 
     def one(k: int) -> tuple[float, Array]:
-        outcome = solve_program(extensive_form(first, template, size, np.array([k]), np.ones(1)), search)
+        program = extensive_form(first, template, size, np.array([k]), np.ones(1))
+        outcome = solve_program(program, search)
         if outcome.status in ("infeasible", "unbounded"):
             return np.inf if outcome.status == "infeasible" else -np.inf, np.full(size, np.nan)
         if not outcome.is_solved(ACCEPTED_ERROR):
             raise SolverError(f"Clarabel could not solve scenario {k} alone (it said: {outcome.detail}).")
-        return min(outcome.objective, outcome.dual_objective), outcome.x[:size]
+        return outcome.bounds(program)[0], outcome.x[:size]
 
     values, decisions = zip(*in_parallel(one, scenarios.tolist(), search), strict=True)
     search.solves += len(scenarios)

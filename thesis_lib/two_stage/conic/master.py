@@ -24,10 +24,11 @@ ACCEPTED_ERROR = 1e-6
 
 
 class ConicMaster:
-    """`program` is the first stage, with x in its first `size` columns."""
+    """`program` is the first stage, with x in its first `size` columns. `scale` is the solver's."""
 
-    def __init__(self, program: ConeProgram, size: int, groups: int) -> None:
-        self.program, self.size, self.groups = program, size, groups
+    def __init__(self, program: ConeProgram, size: int, groups: int, scale: float = 1.0) -> None:
+        self.program, self.size, self.groups, self.scale = program, size, groups, scale
+        self._square_size = 1.0
         self.cuts = Cuts.none(size)
         self._latest = np.zeros(size)
         self._written: _Written | None = None
@@ -45,22 +46,20 @@ class ConicMaster:
             finite = np.flatnonzero(np.isfinite(limits))
             both = sp.vstack([rows, -rows], format="csr")
             program = _with_rows(program, both[finite], limits[finite], "nonneg")
-        outcome = _solved(program, search)
+        outcome = _solved(program, search, self.scale)
         if outcome.status == "infeasible" or outcome.status == "unbounded":
             return outcome.status
+        if box is None and not _is_moderate(outcome.x[: self.size]):
+            return "unbounded"  # without a ray, as for -log(x)
         if not outcome.is_solved(ACCEPTED_ERROR):
-            if box is None and not _is_moderate(outcome.x[: self.size]):
-                return "unbounded"  # without a ray, as for -log(x)
             raise SolverError(
                 f"Clarabel could not solve the master problem (it said: {outcome.detail}). "
                 "Rescale the model so that its numbers are of similar size."
             )
-        if box is None and not _is_moderate(outcome.x[: self.size]):
-            return "unbounded"
         proposal = self._proposal(outcome.x, written)
         if box is not None or not written.is_complete:
             return proposal
-        bound = min(outcome.objective, outcome.dual_objective)
+        bound = outcome.bounds(program)[0]
         margin = 0.0 if outcome.status == "optimal" else outcome.error * max(1.0, abs(bound - program.offset))
         return replace(proposal, bound=bound - margin)
 
@@ -109,8 +108,6 @@ class ConicMaster:
             self._square_size = max(1.0, float(w[:n] @ (self.program.P @ w[:n])) / 2)
         theta = _model(self.cuts, self.groups, self._latest)
         return Proposal(self._latest, value=self.program.objective(w[:n]) + theta.sum(), theta=theta)
-
-    _square_size = 1.0
 
     @cached_property
     def _root(self) -> sp.csr_array | None:
@@ -166,8 +163,10 @@ def _is_moderate(x: Array) -> bool:
     return bool(np.abs(x).max(initial=0) < 1e11)
 
 
-def _solved(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
-    outcome = clarabel.solve(program, tolerance=TOLERANCE, time_limit=search.remaining, accept=1e-8)
+def _solved(program: ConeProgram, search: Search, scale: float = 1.0) -> clarabel.ConeSolution:
+    outcome = clarabel.solve(
+        program, tolerance=TOLERANCE, time_limit=search.remaining, scale=scale, accept=1e-8
+    )
     if outcome.status == "time_limit":
         raise Stopped("time_limit")
     return outcome

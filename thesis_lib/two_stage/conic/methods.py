@@ -1,5 +1,7 @@
 """The methods for a conic model, and what "auto" chooses among them."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,16 +10,20 @@ from thesis_lib.errors import InputError, SolverError
 from thesis_lib.solvers import clarabel
 from thesis_lib.two_stage.conic.extensive import ACCEPTED_ERROR, solve_program, wait_and_see_solutions
 from thesis_lib.two_stage.conic.master import ConicMaster
+from thesis_lib.two_stage.conic.sample import Sample, SampleGuide, nested_groups
 from thesis_lib.two_stage.decomposition import decompose
 from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.passes import ScenarioPass, scenario_values
-from thesis_lib.two_stage.protocols import FirstStage, Stabilization
+from thesis_lib.two_stage.protocols import FirstStage, Indices, Proposal, Stabilization
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
-from thesis_lib.two_stage.stabilization import Level, Retreat, Unstabilized
+from thesis_lib.two_stage.stabilization import Level, Retreat, Starts, Unstabilized
 
 if TYPE_CHECKING:
     from thesis_lib.two_stage.conic.model import ConicModel
+
+# Rows plus columns up to which one solve of the extensive form beats a few passes.
+SMALL_DIMENSION = 15_000
 
 
 def solve(model: "ConicModel", settings: Settings, search: Search) -> None:
@@ -26,6 +32,12 @@ def solve(model: "ConicModel", settings: Settings, search: Search) -> None:
         refuse_integer_first_stage(model.first_stage)
     if settings.method == "extensive":
         _extensive(model, search)
+        if search.status is None:
+            search.conclude(
+                "iteration_limit", "The gap asked for is below the accuracy that Clarabel reached."
+            )
+    elif settings.method == "auto":
+        _automatic(model, settings, search)
     else:
         _decomposed(model, settings, search)
     if search.status in ("infeasible", "unbounded") and search.scenario is None:
@@ -54,18 +66,42 @@ def refuse_integer_first_stage(first_stage: FirstStage) -> None:
         )
 
 
+def _automatic(model: "ConicModel", settings: Settings, search: Search) -> None:
+    """The extensive form if it is small. Otherwise, or if that fails, the level method led by a sample."""
+    count = len(model.active)
+    asked = settings.warm_start, settings.bunch_size, settings.multicut
+    small = count < 16 or count * sum(model.template.shape) <= SMALL_DIMENSION
+    if small and asked == (None, None, None):
+        with suppress(SolverError):
+            _extensive(model, search)
+        if search.status is not None:
+            return
+        search.notes.append("The extensive form was not solved accurately enough, so it was decomposed.")
+        if search.incumbent is not None:
+            settings = replace(settings, start=(*settings.start, search.incumbent))
+    _decomposed(model, replace(settings, method="level", warm_start=settings.warm_start or "sample"), search)
+
+
 def _decomposed(model: "ConicModel", settings: Settings, search: Search) -> None:
-    method = "level" if settings.method == "auto" else settings.method
-    oracle = model.oracle(settings)
-    bunches = -(-len(model.active) // (settings.bunch_size or 1))
-    recourse = ScenarioPass(oracle, model.probabilities, settings.groups(bunches))
-    first = model.first_stage
-    master = ConicMaster(first.program, first.size, recourse.groups)
-    search.choices.update(method=method, bunch_size=oracle.bunch_size)
-    decompose(model, master, recourse, stabilization_for(method), settings, search)
+    first, oracle, rule = model.first_stage, model.oracle(settings), stabilization_for(settings.method)
+    search.choices.update(method=settings.method, bunch_size=oracle.bunch_size)
+    groups: int | Indices = settings.groups(-(-len(model.active) // (settings.bunch_size or 1)))
+    if settings.warm_start == "sample":
+        nested = nested_groups(model)
+        sample = Sample(model, nested)
+        search.choices.update(warm_start="sample", sample_size=len(sample.scenarios))
+        if settings.multicut is None:
+            groups, rule = nested, SampleGuide(rule, model, nested)
+        elif isinstance(optimum := sample.optimum(search), Proposal):
+            rule = Starts(rule, [optimum.x], phase="sample")
+    recourse = ScenarioPass(oracle, model.probabilities, groups)
+    decompose(
+        model, ConicMaster(first.program, first.size, recourse.groups), recourse, rule, settings, search
+    )
 
 
 def _extensive(model: "ConicModel", search: Search) -> None:
+    """Leaves the search without a status if the bounds are not within the gap."""
     search.choices["method"] = "extensive"
     search.check_limits()
     program = model.extensive_form(model.active, model.probabilities[model.active])
@@ -74,15 +110,14 @@ def _extensive(model: "ConicModel", search: Search) -> None:
         return search.conclude(outcome.status)
     if not outcome.is_solved(ACCEPTED_ERROR):
         raise SolverError(
-            f'Clarabel could not solve the extensive form (it said: {outcome.detail}). Try method="auto".'
+            f'Clarabel could not solve the extensive form (it said: {outcome.detail}). Try method="level".'
         )
-    search.offer(outcome.x[: model.first_stage.size], outcome.objective)
-    search.raise_lower(min(outcome.objective, outcome.dual_objective))
-    search.record("extensive", outcome.objective)
+    lower, upper = outcome.bounds(program)
+    search.offer(outcome.x[: model.first_stage.size], upper)
+    search.raise_lower(lower)
+    search.record("extensive", upper)
     if search.converged:
         search.conclude("optimal")
-    else:
-        search.conclude("iteration_limit", "The gap asked for is below the accuracy that Clarabel reached.")
 
 
 def _find_the_cause(model: "ConicModel", settings: Settings, search: Search) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from thesis_lib.solvers.cones import ConeProgram
 from thesis_lib.solvers.template import compile_template
 from thesis_lib.two_stage.conic import methods
-from thesis_lib.two_stage.conic.extensive import extensive_form, wait_and_see_solutions
+from thesis_lib.two_stage.conic.extensive import extensive_form, tolerance_for, wait_and_see_solutions
 from thesis_lib.two_stage.conic.oracle import ConicOracle
 from thesis_lib.two_stage.fingerprint import digest, template_parts
 from thesis_lib.two_stage.first_stage import CvxpyFirstStage, listed
@@ -19,7 +19,7 @@ from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
 
 # Rows plus columns of a bunch. Larger ones save no more set-up, and need more interior-point iterations.
-BUNCH_DIMENSION = 1500
+BUNCH_DIMENSION = 700
 
 
 class ConicModel:
@@ -70,7 +70,7 @@ class ConicModel:
         if not settings.relax:
             methods.refuse_integer_recourse(self)
         bunch_size = settings.bunch_size or max(1, BUNCH_DIMENSION // sum(self.template.shape))
-        tolerance = float(np.clip(settings.gap / 100, 1e-10, 1e-8))
+        tolerance = tolerance_for(settings.gap)
         return ConicOracle(self.template, self.first_stage.size, min(bunch_size, len(self.active)), tolerance)
 
     def extensive_form(self, scenarios: Indices, weights: Array) -> ConeProgram:
