@@ -132,3 +132,22 @@ def test_midway_designs_cost_the_same_and_fail_more_often(demands):
     )
     assert_allclose(midway.cost, best.cost)
     assert beam.count_failures(best, demands) < beam.count_failures(midway, demands) <= 0.21 * len(demands)
+
+
+@pytest.mark.parametrize("limits", [beam.Limits(), beam.Limits(cost_exponent=0.2), beam.Limits(stress=105)])
+def test_scenario_removal_follows_the_greedy_rule_of_section_5_4(demands, limits):
+    kept, expected = demands, [beam.design_for(demands, limits)]
+    for _ in range(60):
+        others = (np.arange(len(kept)) != worst for worst in kept.logarithms().argmax(axis=0))
+        kept = min(
+            (kept[rest] for rest in others),
+            key=lambda trial: beam.design_for(trial, limits).logarithms[0] @ limits.log_cost(),
+        )
+        expected.append(beam.design_for(kept, limits))
+    found = beam.removal_designs(demands, limits, discard=60)
+    assert_allclose(found.logarithms, [design.logarithms[0] for design in expected], atol=1e-8)
+
+
+def test_removal_stops_when_the_smallest_section_bears_every_load(demands):
+    designs = beam.removal_designs(demands, beam.Limits(width=(50, 100), height=(90, 100)), discard=5)
+    assert_allclose(designs.frame().iloc[:, :3], [[50, 90, 190]])

@@ -9,6 +9,7 @@ from thesis_lib.studies.beam.formulas import point_load_demands, uniform_load_de
 from thesis_lib.studies.beam.loads import RandomLoads
 from thesis_lib.studies.beam.own_loads import SampledLoads, read_loads
 from thesis_lib.studies.beam.reliability import count_failures, individual_designs
+from thesis_lib.studies.beam.removal import removal_designs
 
 __all__ = [
     "Beam",
@@ -22,6 +23,7 @@ __all__ = [
     "individual_designs",
     "point_load_demands",
     "read_loads",
+    "removal_designs",
     "stress_only_design",
     "uniform_load_demands",
     "worst_case_demands",

@@ -4,7 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Rectangle
 
 from thesis_lib._style import BLUE, GREY, VERMILION
@@ -70,11 +70,12 @@ def density(axes: Any, violation: np.ndarray, cost: np.ndarray, *, counted: bool
     exists = np.isfinite(cost)
     counts, *edges = np.histogram2d(violation[exists], cost[exists], bins=160)
     shades = LinearSegmentedColormap.from_list("designs", ["0.88", "0.05"] if counted else ["0.82"] * 2)
-    mesh = axes.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), cmap=shades, norm=LogNorm())
+    darkest = np.quantile(counts[counts > 0], 0.98)
+    mesh = axes.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), cmap=shades, vmin=0, vmax=darkest)
     axes.use_sticky_edges = False
     axes.fill([], [], color=GREY if counted else "0.82", label=f"grid of {len(cost):,} pairs of levels")
     if counted:
-        axes.figure.colorbar(mesh, ax=axes, label="designs in a cell")
+        axes.figure.colorbar(mesh, ax=axes, label="designs in a cell", extend="max")
 
 
 def _clamped_beam(axes: Any) -> None:
