@@ -2,8 +2,12 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import milp
 
+from thesis_lib import TwoStageProblem
+from thesis_lib.two_stage.linear.columns import NamedColumns
 from thesis_lib.two_stage.linear.distribution import Distribution
+from thesis_lib.two_stage.linear.model import LinearModel
 from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
 
 KINDS = ("rhs", "technology", "recourse", "cost", "cost of x", "constant")
@@ -61,3 +65,34 @@ def plain_cost(program, difference, x):
     model.set_bounds(np.arange(len(x)), x, x)
     status = model.solve()
     return {"infeasible": np.inf, "unbounded": -np.inf}.get(status, model.objective)
+
+
+def problem_of(program):
+    names = [f"x{j}" for j in range(program.first_size)]
+    return TwoStageProblem._from_model(LinearModel(NamedColumns(program.first, names), program))
+
+
+def plain_optimum(program):
+    """The extensive form, stacked scenario by scenario and solved by SciPy. Infinite if it has no optimum."""
+    first, n1 = program.first, program.first_size
+    differences, probabilities = program.distribution.listed()
+    stages = list(map(program.scenario, differences))
+    recourse = sparse.block_diag([stage.matrix[:, n1:] for stage in stages])
+    matrix = sparse.bmat(
+        [[first.matrix, None], [sparse.vstack([s.matrix[:, :n1] for s in stages]), recourse]]
+    )
+    weighted = [p * stage.cost for p, stage in zip(probabilities, stages, strict=True)]
+
+    def joined(name, skip):
+        return np.concatenate([getattr(first, name), *(getattr(stage, name)[skip:] for stage in stages)])
+
+    result = milp(
+        np.concatenate([first.cost + sum(weighted)[:n1], *(cost[n1:] for cost in weighted)]),
+        constraints=(matrix, joined("row_lower", 0), joined("row_upper", 0)),
+        bounds=(joined("lower", n1), joined("upper", n1)),
+        integrality=joined("integer", n1),
+        options={"mip_rel_gap": 0.0},
+    )
+    if result.status != 0:
+        return {2: np.inf, 3: -np.inf}[result.status]
+    return result.fun + first.offset + probabilities @ [stage.offset for stage in stages]

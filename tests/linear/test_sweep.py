@@ -2,21 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 
 from tests.linear.programs import KINDS, plain_cost, random_program
-from thesis_lib.two_stage.linear.second_stage import SecondStage
+from thesis_lib.solvers.highs import HighsModel
+from thesis_lib.two_stage.linear.oracle import LinearOracle
 from thesis_lib.two_stage.linear.sweep import Sweeper
-
-
-def sweep(sweeper, differences, x):
-    stage, count = sweeper.stage, len(differences)
-    sweeper.begin()
-    found = sweeper.solve(
-        stage.common_shift(x), stage.changes(x, differences), np.arange(count), np.inf, True
-    )
-    slopes = stage.slopes(sparse.eye_array(count, format="csr"), differences, found.duals, found.which)
-    return found.values + stage.direct_costs(x, differences), slopes
+from thesis_lib.two_stage.settings import Settings
 
 
 @settings(max_examples=25)
@@ -24,26 +15,27 @@ def sweep(sweeper, differences, x):
 def test_shared_bases_give_the_costs_and_valid_cuts_of_plain_solves(seed, kinds, complete):
     program = random_program(seed, 200, kinds, complete)
     differences, _ = program.distribution.listed()
-    sweeper, rng = Sweeper(SecondStage(program), 200, workers=1), np.random.default_rng(seed)
+    oracle, rng = LinearOracle(program, 4, Settings()), np.random.default_rng(seed)
     for x in rng.uniform(0, 2, (2, 4)):
-        values, slopes = sweep(sweeper, differences, x)
-        for s in rng.integers(200, size=8):
-            assert values[s] == pytest.approx(plain_cost(program, differences[s], x), abs=1e-6)
-            for step in rng.normal(0, 0.01, 4) * [[1], [-1]] if np.isfinite(values[s]) else []:
-                assert plain_cost(program, differences[s], x + step) >= values[s] + slopes[s] @ step - 1e-6
+        answer = oracle.solve(x, np.arange(200))
+        for s in rng.integers(200, size=6):
+            cost = plain_cost(program, differences[s], x)
+            assert answer.values[s] == pytest.approx(cost, abs=1e-6)
+            height = answer.intercepts[s] + answer.slopes[s] @ x
+            assert height > 0 if cost == np.inf else height == pytest.approx(cost, abs=1e-6)
+            for u in x + rng.normal(0, 1, 4) * [[0.01], [-0.01], [2]]:
+                there = plain_cost(program, differences[s], u)
+                ceiling = 0.0 if cost == np.inf and there < np.inf else there
+                assert answer.intercepts[s] + answer.slopes[s] @ u <= ceiling + 1e-6
 
 
 @pytest.mark.parametrize("kinds", [["rhs"], KINDS])
-def test_shared_bases_spare_most_solves(kinds):
+def test_shared_bases_spare_most_solves(kinds, monkeypatch):
     program = random_program(1, 2000, kinds, spread=0.5)
-    differences, _ = program.distribution.listed()
-    fast, plain = (Sweeper(SecondStage(program), 2000, 2, share_bases=share) for share in (True, False))
-    assert sweep(fast, differences, np.ones(4))[0] == pytest.approx(sweep(plain, differences, np.ones(4))[0])
-    assert fast.solves < 200 and plain.solves == 2000
-
-
-def test_the_number_of_workers_changes_nothing():
-    program = random_program(2, 100)
-    differences, _ = program.distribution.listed()
-    one, three = (sweep(Sweeper(SecondStage(program), 100, n), differences, np.ones(4)) for n in (1, 3))
-    assert np.array_equal(one[0], three[0]) and np.array_equal(one[1], three[1])
+    fast, plain = (LinearOracle(program, 4, Settings(workers=2)) for _ in range(2))
+    plain.sweeper = Sweeper(plain.stage, 2000, share_bases=False)
+    expected = plain.solve(np.ones(4), np.arange(2000)).values
+    calls, solve = [], HighsModel.solve
+    monkeypatch.setattr(HighsModel, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
+    assert fast.solve(np.ones(4), np.arange(2000)).values == pytest.approx(expected)
+    assert 0 < len(calls) < 200

@@ -8,6 +8,8 @@ Duals are derivatives of the optimal value: positive at a lower bound, negative 
 while it solves, so models in different threads run side by side.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 from typing import Any, Literal
 
 import highspy
@@ -25,6 +27,7 @@ _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kInfeasible: "infeasible",
     highspy.HighsModelStatus.kUnbounded: "unbounded",
     highspy.HighsModelStatus.kTimeLimit: "time_limit",
+    highspy.HighsModelStatus.kInterrupt: "time_limit",
 }
 _PRIMAL_SIMPLEX = 4
 # Tried in turn, each from a cold start, when a solve ends without a verdict.
@@ -70,6 +73,7 @@ class HighsModel:
     ) -> None:
         self._highs = highspy._core._Highs()
         self._solution: Any = None
+        self._verdict: Any = None
         self._limited = False
         self.set_options(output_flag=False, **options)
         if tolerance is not None:
@@ -192,6 +196,28 @@ class HighsModel:
             raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(self._verdict)}'.")
         return status
 
+    def solve_interruptibly(self, time_limit: float | None = None) -> Status:
+        """For long solves. Ctrl-C stops HiGHS as a time limit would, and is raised once it has stopped."""
+        stop, kinds = Event(), highspy.cb.HighsCallbackType
+        lp_checks = [kinds.kCallbackSimplexInterrupt, kinds.kCallbackIpmInterrupt]
+        checks = [kinds.kCallbackMipInterrupt] if self.is_integer else lp_checks
+
+        def check(kind: Any, message: str, progress: Any, answer: Any, data: Any) -> None:
+            answer.user_interrupt = stop.is_set()
+
+        self._highs.setCallback(check, None)
+        for kind in checks:
+            self._highs.startCallback(kind)
+        try:
+            with ThreadPoolExecutor(1) as pool:
+                try:
+                    return pool.submit(self.solve, time_limit).result()
+                finally:
+                    stop.set()
+        finally:
+            for kind in checks:
+                self._highs.stopCallback(kind)
+
     def _run(self) -> Status | None:
         self._solution = None
         self._highs.run()
@@ -242,6 +268,10 @@ class HighsModel:
         if self.is_integer:
             return self._highs.getInfoValue("mip_dual_bound")[1]
         return self.objective if _STATUS.get(self._verdict) == "optimal" else -np.inf
+
+    @property
+    def has_run(self) -> bool:
+        return self._verdict is not None
 
     @property
     def has_solution(self) -> bool:

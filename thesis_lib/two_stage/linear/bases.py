@@ -65,7 +65,6 @@ class Basis:
         stage, matrix = form.stage, form.matrix_of(change)
         self.form, self.shift, self.change = form, shift, Changes(*(part.copy() for part in change))
         self.value, self.duals = model.objective, model.row_duals
-        self.hits = 0
         solution = np.append(model.x, model.row_values - shift - form.units @ change.shifts)
         self.factors = splu(matrix[:, basic])
         self.room_below, self.room_above = (form.lower - solution)[basic], (form.upper - solution)[basic]

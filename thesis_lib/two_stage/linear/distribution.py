@@ -110,24 +110,34 @@ class Distribution:
             total[factor.entries] += factor.mean
         return total
 
+    def probabilities(self) -> Array:
+        """The probability of each listed scenario."""
+        probabilities = np.ones(1)
+        for factor in self._listable_factors():
+            probabilities = np.outer(probabilities, factor.probabilities).ravel()
+        return probabilities
+
     def listed(self) -> tuple[Array, Array]:
         """All scenarios, a row each with the last factor changing fastest, and their probabilities."""
+        factors = self._listable_factors()
+        if len(factors) == 1 and np.array_equal(factors[0].entries, np.arange(self.size)):
+            return factors[0].outcomes, factors[0].probabilities
+        count, before = int(self.count), 1
+        outcomes = np.zeros((count, self.size))
+        for factor in factors:
+            choices = len(factor.probabilities)
+            grid = outcomes.reshape(before, choices, count // (before * choices), self.size)
+            grid[..., factor.entries] += factor.outcomes[:, None, :]
+            before *= choices
+        return outcomes, self.probabilities()
+
+    def _listable_factors(self) -> list[Discrete]:
         if not self.can_be_listed:
             raise InputError(
                 f"This problem has {self.describe_count()} scenarios, too many to solve exactly. "
                 "Use sampling: problem.sample(1000) is a problem of a thousand drawn scenarios."
             )
-        factors = [factor for factor in self.factors if isinstance(factor, Discrete)]
-        if len(factors) == 1 and np.array_equal(factors[0].entries, np.arange(self.size)):
-            return factors[0].outcomes, factors[0].probabilities
-        count = int(self.count)
-        outcomes, probabilities = np.zeros((count, self.size)), np.ones(1)
-        for factor in factors:
-            before, choices = len(probabilities), len(factor.probabilities)
-            grid = outcomes.reshape(before, choices, count // (before * choices), self.size)
-            grid[..., factor.entries] += factor.outcomes[:, None, :]
-            probabilities = np.outer(probabilities, factor.probabilities).ravel()
-        return outcomes, probabilities
+        return [factor for factor in self.factors if isinstance(factor, Discrete)]
 
     def sample(self, count: int, rng: np.random.Generator, latin_hypercube: bool = False) -> Array:
         """Draw scenarios, a row each. A Latin hypercube hits each of a factor's ``count`` strata once."""

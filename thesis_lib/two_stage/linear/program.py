@@ -85,8 +85,9 @@ class LinearTwoStage:
         )
 
     def extensive_form(self) -> LinearProgram:
-        """One program in x and a copy of y for each scenario."""
+        """One program in x and a copy of y for each scenario that can occur."""
         differences, probabilities = self.distribution.listed()
+        differences, probabilities = differences[probabilities > 0], probabilities[probabilities > 0]
         first, second, n1, count = self.first, self.second, self.first_size, len(probabilities)
         (m1, _), (m2, n2) = first.matrix.shape, (second.matrix.shape[0], len(second.cost) - n1)
         rows, columns, scenario = self.random_rows, self.random_columns, np.arange(count)[:, None]
@@ -123,3 +124,9 @@ class LinearTwoStage:
             integer=stacked(first.integer, second.integer[n1:]),
             offset=first.offset + costs[:, -1].sum(),
         )
+
+
+def columns_after(matrix: sparse.csr_array, count: int) -> sparse.csr_array:
+    """The matrix with ``count`` empty columns appended."""
+    shape = matrix.shape[0], matrix.shape[1] + count
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)

@@ -30,11 +30,22 @@ class Changes(NamedTuple):
         return Changes(self.shifts[index], self.costs[index], self.entries[index])
 
 
+class Batch(NamedTuple):
+    """Some scenarios at one x."""
+
+    scenarios: NDArray[np.intp]
+    shift: Array  # the core's t
+    changes: Changes
+    direct_costs: Array  # the part of each scenario's cost that does not involve y
+
+
 class SecondStage:
-    def __init__(self, program: LinearTwoStage) -> None:
+    """Vectors x may leave out trailing first-stage columns that the second stage does not use."""
+
+    def __init__(self, program: LinearTwoStage, size: int) -> None:
         core, n1 = program.second, program.first_size
-        self.technology = core.matrix[:, :n1]
-        self.cost_of_x, self.offset = core.cost[:n1], core.offset
+        self.technology = core.matrix[:, :size]
+        self.cost_of_x, self.offset = core.cost[:size], core.offset
         self.program = LinearProgram(
             *(core.cost[n1:], core.matrix[:, n1:], core.row_lower, core.row_upper),
             *(core.lower[n1:], core.upper[n1:], core.integer[n1:]),
@@ -53,24 +64,18 @@ class SecondStage:
         self.core_entries = np.zeros(0)
         if len(self._entry):
             self.core_entries = self.program.matrix[self.entry_rows, self.entry_columns]
+        self._cost_places = np.searchsorted(self.columns, columns[self._cost] - n1)
+        self._shift_places = np.searchsorted(self.rows, rows[self._shift]), self._shift
 
-    def common_shift(self, x: Array) -> Array:
-        return -(self.technology @ x)
-
-    def changes(self, x: Array, differences: Array) -> Changes:
+    def at(self, x: Array, scenarios: NDArray[np.intp], differences: Array) -> Batch:
+        """``differences`` has a row for each of ``scenarios``."""
         factors = np.append(-x, 1.0)[self._columns[self._shift]]  # the index RHS picks the 1
-        places = np.searchsorted(self.rows, self._rows[self._shift]), self._shift
-        to_shifts = sparse.csr_array((factors, places), shape=(len(self.rows), differences.shape[1]))
+        to_shifts = sparse.csr_array((factors, self._shift_places), shape=(len(self.rows), len(self._rows)))
         costs = np.zeros((len(differences), len(self.columns)))
-        costs[:, np.searchsorted(self.columns, self._columns[self._cost] - len(x))] = differences[
-            :, self._cost
-        ]
-        return Changes((to_shifts @ differences.T).T, costs, differences[:, self._entry])
-
-    def direct_costs(self, x: Array, differences: Array) -> Array:
-        """The part of each scenario's cost that does not involve y."""
-        factors = np.append(x, 1.0)[self._columns[self._direct]]
-        return self.offset + self.cost_of_x @ x + differences[:, self._direct] @ factors
+        costs[:, self._cost_places] = differences[:, self._cost]
+        changes = Changes((to_shifts @ differences.T).T, costs, differences[:, self._entry])
+        direct = differences[:, self._direct] @ np.append(x, 1.0)[self._columns[self._direct]]
+        return Batch(scenarios, -(self.technology @ x), changes, direct + self.offset + self.cost_of_x @ x)
 
     def slopes(
         self,
@@ -104,9 +109,14 @@ class ScenarioSolver:
         self._shift: Array | None = None
 
     @classmethod
-    def relaxation(cls, stage: SecondStage) -> "ScenarioSolver":
-        # Devex pricing needs no weights computed for each basis that is handed in.
-        return cls(stage, stage.program.relaxed(), presolve="off", simplex_dual_edge_weight_strategy=1)
+    def relaxation(cls, stage: SecondStage, tolerance: float = 1e-7) -> "ScenarioSolver":
+        return cls(
+            stage,
+            stage.program.relaxed(),
+            presolve="off",
+            primal_feasibility_tolerance=tolerance,
+            simplex_dual_edge_weight_strategy=1,  # Devex needs no weights computed for a basis handed in
+        )
 
     @classmethod
     def phase_one(cls, stage: SecondStage) -> "ScenarioSolver":
@@ -122,11 +132,9 @@ class ScenarioSolver:
         )
         return cls(stage, elastic, presolve="off", tolerance=1e-9)
 
-    def solve(
-        self, shift: Array, change: Changes, scenario: int, basis: Any = None, time_limit: float | None = None
-    ) -> Status:
-        """Solve one scenario, given the ``common_shift`` of x and its row of changes."""
-        stage, model = self.stage, self.model
+    def solve(self, batch: Batch, s: int, basis: Any = None, time_limit: float | None = None) -> Status:
+        """Solve the scenario at position ``s`` of a batch."""
+        stage, model, shift, change = self.stage, self.model, batch.shift, batch.changes.take(s)
         if shift is not self._shift:
             lower, upper = self.program.row_lower + shift, self.program.row_upper + shift
             model.set_row_bounds(np.arange(len(shift)), lower, upper)
@@ -144,4 +152,4 @@ class ScenarioSolver:
         try:
             return model.solve(time_limit)
         except SolverError as error:
-            raise SolverError(f"The second stage of scenario {scenario} failed. {error}") from error
+            raise SolverError(f"The second stage of scenario {batch.scenarios[s]} failed. {error}") from error

@@ -1,0 +1,80 @@
+"""Linear recourse scenario by scenario, for pricing a given decision."""
+
+import numpy as np
+from scipy import sparse
+
+from thesis_lib.two_stage.linear.integer_recourse import solve_in_integers
+from thesis_lib.two_stage.linear.program import LinearProgram, LinearTwoStage, columns_after
+from thesis_lib.two_stage.linear.recourse import FeasibilityCuts, blocks
+from thesis_lib.two_stage.linear.second_stage import Batch, SecondStage
+from thesis_lib.two_stage.linear.sweep import Sweeper
+from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
+from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.settings import Settings
+from thesis_lib.two_stage.workers import in_parallel
+
+
+class LinearOracle:
+    """Under integer recourse the values are exact, and the cuts are those of the relaxation."""
+
+    def __init__(self, program: LinearTwoStage, size: int, settings: Settings) -> None:
+        self.stage, self.settings = SecondStage(program, size), settings.auxiliary()
+        self.differences = program.distribution.listed()[0]
+        self.scenario_count = len(self.differences)
+        self.is_integer = program.has_integer_recourse and not settings.relax
+        self.sweeper, self._feasibility = (
+            Sweeper(self.stage, self.scenario_count),
+            FeasibilityCuts(self.stage),
+        )
+
+    def solve(self, x: Array, scenarios: Indices, search: Search | None = None) -> RecourseValues:
+        search = search or Search(self.settings)
+        values, intercepts = np.empty(len(scenarios)), np.empty(len(scenarios))
+        slopes = np.empty((len(scenarios), len(x)))
+        self.sweeper.begin()
+        for part in blocks(self.stage, len(scenarios)):
+            differences = self.differences[scenarios[part]]
+            batch = self.stage.at(x, scenarios[part], differences)
+            found = self.sweeper.solve(batch, search)
+            each = sparse.eye_array(len(differences), format="csr")
+            values[part] = found.values + batch.direct_costs
+            slopes[part] = self.stage.slopes(each, differences, found.duals, found.which)
+            intercepts[part] = values[part] - slopes[part] @ x
+            for s in np.flatnonzero(found.values == np.inf).tolist():
+                cut = self._feasibility.cut(x, batch, differences, s)[0]
+                intercepts[part][s], slopes[part][s] = cut.intercepts[0], cut.slopes[0]
+            if self.is_integer:
+                values[part] = self._in_integers(batch, search)
+        return RecourseValues(values, slopes, intercepts)
+
+    def _in_integers(self, batch: Batch, search: Search) -> list[float]:
+        positions = range(len(batch.scenarios))
+        return in_parallel(
+            lambda s: solve_in_integers(self.stage, batch, s, 0.0, search)[1], positions, search
+        )
+
+
+def wait_and_see_values(program: LinearTwoStage, settings: Settings, search: Search) -> Array:
+    """The optimum of each scenario that can occur, if x could wait for it; zero for the others.
+
+    This is the recourse of a program in which everything is second stage, so bases are shared here too.
+    """
+    first, second, n1 = program.first, program.second, program.first_size
+    probabilities = program.distribution.listed()[1]
+    total, n2 = probabilities.sum(), len(second.cost) - n1
+    together = LinearProgram(
+        np.pad(first.cost, (0, n2)) / total + second.cost,
+        sparse.vstack([second.matrix, columns_after(first.matrix, n2)], format="csr"),
+        *(np.append(second.row_lower, first.row_lower), np.append(second.row_upper, first.row_upper)),
+        *(np.append(first.lower, second.lower[n1:]), np.append(first.upper, second.upper[n1:])),
+        np.append(first.integer, second.integer[n1:]),
+        first.offset / total + second.offset,
+    )
+    none = np.zeros(0)
+    nothing = LinearProgram(none, sparse.csr_array((0, 0)), none, none, none, none, np.zeros(0, dtype=bool))
+    waiting = LinearTwoStage(
+        nothing, together, program.random_rows, program.random_columns, program.distribution
+    )
+    values, possible = np.zeros(len(probabilities)), np.flatnonzero(probabilities)
+    values[possible] = LinearOracle(waiting, 0, settings).solve(none, possible, search).values
+    return values
