@@ -14,7 +14,7 @@ KINDS = ("rhs", "technology", "recourse", "cost", "cost of x", "constant")
 
 
 def random_program(seed, count=12, kinds=KINDS, complete=True, integer="", n1=4, n2=6, m=5, spread=1.0):
-    """`integer` may contain "x" (whole), "b" (binary x), "m" (half of x) and "y". Data are rounded, for ties."""
+    """`integer` may contain "x" (whole), "b" (binary x), "m" (half of x) and "y". Data have ties."""
     rng = np.random.default_rng(seed)
 
     def draw(low, high, *shape):

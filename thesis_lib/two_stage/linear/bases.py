@@ -1,14 +1,14 @@
 """One optimal basis, tested against many scenarios at once.
 
 Write a scenario as  A v = t  with v = (y, r), A = [W, -I], and fixed bounds on v. Suppose that the basis B is
-optimal for a reference scenario, with solution v0, duals pi0 and reduced costs d0. Another scenario adds xi to
-t, gamma to the costs and D to the matrix. With the same basis it has
+optimal for a reference scenario, with solution v0, duals pi0 and reduced costs d0. Another scenario adds xi
+to t, gamma to the costs and D to the matrix. With the same basis it has
 
     v_B = v0_B + B^-1 (xi - D v),      pi = pi0 + B^-T g_B,      d = d0 + g - A.T (pi - pi0),
 
-where g = gamma - D.T pi. The basis is optimal there too if v_B is within its bounds and d has the right signs.
-D has few nonzero rows, so D v and D.T pi come from a small linear system per scenario (Woodbury's identity).
-When only right-hand sides are random this is the classical bunching test, and the duals do not change.
+where g = gamma - D.T pi. The basis is optimal there too if v_B is within its bounds and d has the right
+signs. D has few nonzero rows, so D v and D.T pi come from a small linear system per scenario (Woodbury's
+identity). When only right-hand sides are random this is the classical bunching test, and pi stays pi0.
 """
 
 from typing import NamedTuple
@@ -94,7 +94,7 @@ class Basis:
         self.margins = np.maximum(np.append(d0[can_rise], -d0[can_fall]), 0.0) + TOLERANCE
 
     def fit(self, shift: Array, changes: Changes, least: Array, most: Array) -> tuple[Fit, int]:
-        """Test scenarios whose shifts lie between ``least`` and ``most``. Also counts the numbers compared."""
+        """Test scenarios whose shifts lie between ``least`` and ``most``. Also counts the work."""
         moved = shift - self.shift
         moved[self.form.stage.rows] -= self.change.shifts
         step = self.factors.solve(moved)

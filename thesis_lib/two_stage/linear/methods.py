@@ -32,9 +32,10 @@ RULES: dict[str, Callable[[], Stabilization]] = {
 # Up to so many rows and columns, HiGHS solves a continuous extensive form before decomposition gets going.
 SMALL = 6000
 SAMPLE_GAP = 1e-4
-import os
-
-GROUPS = int(os.environ.get("G", 200))
+GROUPS = 200
+SAMPLE_RATIO = 16
+SAMPLE_REACH = 0.02
+METHOD = "trust_region"
 
 
 def solve(model: "LinearModel", settings: Settings, search: Search) -> None:
@@ -90,7 +91,7 @@ def _method_for(model: "LinearModel", settings: Settings, search: Search) -> str
     size = count * (sum(program.second.matrix.shape) - program.first_size)
     if not asks_for_cuts and (count == 1 or size <= (SMALL / 20 if is_integer else SMALL)):
         return "extensive"
-    return os.environ.get("M", "trust_region")
+    return METHOD
 
 
 def _decomposed(model: "LinearModel", method: str, settings: Settings, search: Search) -> None:
@@ -110,13 +111,13 @@ def _decomposed(model: "LinearModel", method: str, settings: Settings, search: S
     if is_free or settings.warm_start == "sample":
         start = _sample_optimum(model, count, settings, search)
         if start is not None and method == "trust_region":
-            rule = TrustRegion(float(os.environ.get("R", 0.02)))
+            rule = TrustRegion(SAMPLE_REACH)
     run_loop(model, program.first, recourse, rule, start, settings, search)
 
 
 def _sample_optimum(model: "LinearModel", count: int, settings: Settings, search: Search) -> Array | None:
     """The relaxation's optimum on a Latin hypercube sample, which in turn starts from a smaller one."""
-    size = min(-(-count // int(os.environ.get("F", 16))), 20_000)
+    size = min(-(-count // SAMPLE_RATIO), 20_000)
     sample = model.program.distribution.sample(size, np.random.default_rng(0), latin_hypercube=True)
     smaller = model.with_program(model.program.with_scenarios(sample))
     with search.auxiliary(

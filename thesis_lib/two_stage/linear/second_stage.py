@@ -85,7 +85,7 @@ class SecondStage:
         which: NDArray[np.intp],
         cost: float = 1.0,
     ) -> Array:
-        """Weighted sums of the subgradients ``cost * c_s - T_s.T @ duals[which[s]]``, a row per row of weights."""
+        """The subgradients ``cost * c_s - T_s.T @ duals[which[s]]``, summed by each row of weights."""
         shape = weights.shape[0], len(duals)
         by_dual = sparse.csr_array((weights.data, which[weights.indices], weights.indptr), shape=shape)
         slopes = np.outer(cost * weights.sum(axis=1), self.cost_of_x) - (by_dual @ duals) @ self.technology
@@ -120,7 +120,7 @@ class ScenarioSolver:
 
     @classmethod
     def phase_one(cls, stage: SecondStage) -> "ScenarioSolver":
-        """Minimizes the rows' total violation, a convex function of x that is zero where there is recourse."""
+        """Minimizes the rows' total violation, which is zero where there is a recourse."""
         core = stage.program
         m, n = core.matrix.shape
         elastic = LinearProgram(
