@@ -93,6 +93,9 @@ def solve(
         factor = size / largest if size and largest else scale
         settings = _settings(tolerance, **changes, time_limit=max(deadline - time.monotonic(), 0.0))
         settings.tol_gap_abs = tolerance * min(factor, 1.0)
+        # A certificate must rule out solutions as large as the data.
+        reach = max(np.abs(program.b).max(initial=1.0), factor * largest)
+        settings.tol_infeas_rel = float(np.clip(1e-6 / reach, 1e-15, 1e-8))
         solver = _solver(program, factor, settings)
         if stop is not None:
             solver.set_termination_callback(lambda info: stop())
@@ -102,6 +105,13 @@ def solve(
         results.append(result)
     best = min(results, key=lambda result: (result.status == "failed", result.error))
     return replace(best, detail=", ".join(result.detail for result in results))
+
+
+def unit_scale(program: ConeProgram) -> float:
+    """The `scale` that brings the typical cost to one, if it is far from that."""
+    costs = np.abs(program.c if program.P is None else np.concatenate([program.c, program.P.data]))
+    typical = float(np.median(costs[costs > 0])) if costs.any() else 1.0
+    return 1.0 if 0.1 <= typical <= 10 else 1 / typical
 
 
 def _settings(tolerance: float, **changes: Any) -> Any:

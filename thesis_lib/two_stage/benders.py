@@ -11,8 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib.errors import SolverError
 from thesis_lib.two_stage.protocols import (
     Array,
+    Evaluation,
     FirstStage,
     Master,
     Proposal,
@@ -23,6 +25,7 @@ from thesis_lib.two_stage.protocols import (
 from thesis_lib.two_stage.search import Search, Stopped
 
 INTEGRALITY_TOLERANCE = 1e-6
+RETREATS = 10
 
 
 class Diverged(Exception):  # noqa: N818
@@ -52,7 +55,7 @@ def benders(
 
         # Step 2
         proposal, is_decision = _rounded(proposal, integer)
-        evaluation = recourse.evaluate(proposal, search)
+        proposal, evaluation = _evaluated(recourse, proposal, search, may_retreat=not integer.any())
         value = None if evaluation.value is None else first_stage.cost(proposal.x) + evaluation.value
         if value == -np.inf:
             if not is_decision:
@@ -68,6 +71,20 @@ def benders(
         box.observe(proposal, value)
         progress.check(proposal.x, search)
     search.conclude("optimal")
+
+
+def _evaluated(
+    recourse: Recourse, proposal: Proposal, search: Search, may_retreat: bool
+) -> tuple[Proposal, Evaluation]:
+    """An early master can propose a point so wild that no solver copes. One nearer the incumbent will do."""
+    for _ in range(RETREATS if may_retreat else 0):
+        if search.incumbent is None:
+            break
+        try:
+            return proposal, recourse.evaluate(proposal, search)
+        except SolverError:
+            proposal = Proposal(search.incumbent + (proposal.x - search.incumbent) / 4, phase="retreat")
+    return proposal, recourse.evaluate(proposal, search)
 
 
 def _rounded(proposal: Proposal, integer: np.ndarray) -> tuple[Proposal, bool]:

@@ -112,7 +112,9 @@ class Subproblems:
         magnitude = np.maximum(np.abs(values - data.offset), np.abs(_dot(self.c, y)))
         scale = np.maximum(magnitude, max(np.median(magnitude), 1.0))
         errors = [np.abs(drift) / scale, largest(residual) / (1 + largest(data.c + Pw) + largest(pull))]
-        if s is not None:
+        if s is None:
+            values = np.maximum(values, intercepts + slopes @ self.x)
+        else:
             excess = Aw + s - data.b
             values += np.maximum(_dot(z, excess), 0)
             errors.append(largest(excess) / (1 + largest(data.b) + largest(Aw)))

@@ -1,8 +1,8 @@
 """The extensive form (2.3.1) of a conic model, and the wait-and-see problems (2.4.1).
 
 With weights p_k = 1 / K, each scenario's multipliers shrink with K while its slacks do not, and Clarabel
-loses its way from some hundreds of scenarios on. Multiplying the objective by K keeps every block at the
-scale of a single scenario.
+loses its way from some hundreds of scenarios on. The objective is therefore scaled so that its typical
+coefficient is one, which keeps every block at the scale of a single scenario.
 """
 
 import numpy as np
@@ -46,11 +46,15 @@ def extensive_form(
     )
 
 
-def solve_program(program: ConeProgram, search: Search, scale: float = 1.0) -> clarabel.ConeSolution:
+def solve_program(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
     """Solve within the search's time. "unbounded" is returned only for a program shown to be feasible."""
     tolerance = tolerance_for(search.settings.gap)
     outcome = clarabel.solve(
-        program, tolerance=tolerance, time_limit=search.remaining, scale=scale, accept=30 * tolerance
+        program,
+        tolerance=tolerance,
+        time_limit=search.remaining,
+        scale=clarabel.unit_scale(program),
+        accept=30 * tolerance,
     )
     if outcome.status == "unbounded":
         feasibility = clarabel.solve(program.without_objective(), time_limit=search.remaining)

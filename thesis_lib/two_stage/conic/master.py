@@ -24,10 +24,10 @@ ACCEPTED_ERROR = 1e-6
 
 
 class ConicMaster:
-    """`program` is the first stage, with x in its first `size` columns. `scale` is the solver's."""
+    """`program` is the first stage, with x in its first `size` columns."""
 
-    def __init__(self, program: ConeProgram, size: int, groups: int, scale: float = 1.0) -> None:
-        self.program, self.size, self.groups, self.scale = program, size, groups, scale
+    def __init__(self, program: ConeProgram, size: int, groups: int) -> None:
+        self.program, self.size, self.groups = program, size, groups
         self._square_size = 1.0
         self.cuts = Cuts.none(size)
         self._latest = np.zeros(size)
@@ -46,7 +46,7 @@ class ConicMaster:
             finite = np.flatnonzero(np.isfinite(limits))
             both = sp.vstack([rows, -rows], format="csr")
             program = _with_rows(program, both[finite], limits[finite], "nonneg")
-        outcome = _solved(program, search, self.scale)
+        outcome = _solved(program, search)
         if outcome.status == "infeasible" or outcome.status == "unbounded":
             return outcome.status
         if box is None and not _is_moderate(outcome.x[: self.size]):
@@ -163,9 +163,13 @@ def _is_moderate(x: Array) -> bool:
     return bool(np.abs(x).max(initial=0) < 1e11)
 
 
-def _solved(program: ConeProgram, search: Search, scale: float = 1.0) -> clarabel.ConeSolution:
+def _solved(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
     outcome = clarabel.solve(
-        program, tolerance=TOLERANCE, time_limit=search.remaining, scale=scale, accept=1e-8
+        program,
+        tolerance=TOLERANCE,
+        time_limit=search.remaining,
+        scale=clarabel.unit_scale(program),
+        accept=1e-8,
     )
     if outcome.status == "time_limit":
         raise Stopped("time_limit")

@@ -105,7 +105,7 @@ def _extensive(model: "ConicModel", search: Search) -> None:
     search.choices["method"] = "extensive"
     search.check_limits()
     program = model.extensive_form(model.active, model.probabilities[model.active])
-    outcome = solve_program(program, search, scale=len(model.active))
+    outcome = solve_program(program, search)
     if outcome.status in ("infeasible", "unbounded"):
         return search.conclude(outcome.status)
     if not outcome.is_solved(ACCEPTED_ERROR):

@@ -12,6 +12,7 @@ import numpy as np
 
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
+from thesis_lib.solvers.cones import ConeProgram
 from thesis_lib.solvers.template import Template
 from thesis_lib.two_stage.conic.bunch import Answers, Structure, Subproblems, largest
 from thesis_lib.two_stage.conic.elastic import elastic_template, widened
@@ -62,7 +63,7 @@ class ConicOracle:
         solved = np.zeros(len(scenarios), dtype=bool)
         for start in range(0, len(scenarios), bunch_size):
             part = slice(start, start + bunch_size)
-            outcome = clarabel.solve(problems.bunch(part), tolerance=self.tolerance, retry=False)
+            outcome = _solve(problems.bunch(part), self.tolerance, retry=False)
             if outcome.status in ("optimal", "inaccurate"):
                 solved[part] = True
                 for whole, piece in ((y, outcome.x), (z, outcome.z), (s, outcome.s)):
@@ -113,17 +114,21 @@ class ConicOracle:
         """
         program = problem.bunch()
         for tolerance in (self.tolerance, self.tolerance / 1000):
-            outcome = clarabel.solve(program, tolerance=tolerance)
+            outcome = _solve(program, tolerance)
             yield outcome, outcome.z, outcome.s[None]
         for factor in (0.1, 1.0, 10.0, 100.0):
             wider, back = widened(program, max(violation, 0.0) + factor * _allowance(problem)[0])
-            outcome = clarabel.solve(wider, tolerance=self.tolerance)
+            outcome = _solve(wider, self.tolerance)
             yield outcome, back @ outcome.z, None
 
     @cached_property
     def _elastic(self) -> "ConicOracle":
         template = elastic_template(self.structure.template)
         return ConicOracle(template, self.structure.size, self.bunch_size, min(self.tolerance, 1e-9))
+
+
+def _solve(program: ConeProgram, tolerance: float, retry: bool = True) -> clarabel.ConeSolution:
+    return clarabel.solve(program, tolerance=tolerance, retry=retry, scale=clarabel.unit_scale(program))
 
 
 def _allowance(problems: Subproblems) -> Array:

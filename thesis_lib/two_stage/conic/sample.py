@@ -94,7 +94,7 @@ class Sample:
         program = model.extensive_form(scenarios, weights)
         if tilt is not None:
             program.c[: len(tilt)] += tilt
-        master = ConicMaster(program, model.first_stage.size, groups, scale=1 / weights[: len(sample)].mean())
+        master = ConicMaster(program, model.first_stage.size, groups)
         master.add(cuts)
         search.solves += len(scenarios)
         try:
