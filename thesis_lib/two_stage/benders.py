@@ -123,7 +123,12 @@ class _GrowingBox:
     def propose(self, master: Master, search: Search) -> Proposal | Verdict:
         self.radius = max(self.radius, 0.1 * np.abs(self.centre).max(initial=0))
         while self.radius < self.REACH:
-            proposal = master.solve(search, (self.centre - self.radius, self.centre + self.radius))
+            try:
+                proposal = master.solve(search, (self.centre - self.radius, self.centre + self.radius))
+            except SolverError:
+                if self.radius < np.sqrt(self.REACH):
+                    raise
+                break  # the numbers have outgrown the solver
             if proposal == "unbounded":
                 break
             if isinstance(proposal, Proposal) and not self._is_exhausted(proposal):

@@ -36,7 +36,7 @@ class CheckedOracle:
         else:
             intercepts = self._checked("intercepts", answer.intercepts, (count,))
         heights = intercepts + slopes @ x
-        slack = 1e-6 * (1 + np.abs(values) + np.abs(intercepts))
+        above = (heights > values) & ~np.isclose(heights, values, 1e-6, 1e-6 * (1 + np.abs(slopes @ x)))
         for wrong, problem in (
             (np.isnan(values), "a NaN value"),
             (
@@ -44,7 +44,7 @@ class CheckedOracle:
                 "no finite cut (an infeasible one needs intercepts)",
             ),
             ((values == np.inf) & (heights <= 0), "a feasibility cut that does not cut off x"),
-            (np.isfinite(values) & (heights - slack > values), "a cut that passes its value at x"),
+            (np.isfinite(values) & above, "a cut that passes its value at x"),
         ):
             if wrong.any():
                 raise InputError(f"The oracle gave scenario {scenarios[wrong.argmax()]} {problem}.")
