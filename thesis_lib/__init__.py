@@ -20,4 +20,6 @@ def __getattr__(name: str) -> Any:
             return getattr(module, name)
     if name == "read_smps":
         return import_module("thesis_lib.formats.smps").read_smps
+    if name == "load_result":
+        return import_module("thesis_lib.formats.results").load_result
     raise AttributeError(name)

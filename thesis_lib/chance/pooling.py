@@ -35,7 +35,6 @@ class Pool:
         self._gamma, self._tuned, self._parallel, self._tick = gamma, tuned, parallel, tick
         self.kept = np.ones(separator.slacks.count, bool)
         self.rounds = 0
-        self._capacity = 4 * max(separator.batch, len(self.model.cost) + 1)
 
     def solve(self, removed: Iterable[int] = ()) -> Outcome:
         """Pool until every scenario but the `removed` ones holds."""
@@ -52,9 +51,11 @@ class Pool:
 
     def support(self, outcome: Outcome) -> np.ndarray:
         """The scenarios whose multipliers exceed gamma times the largest, largest first."""
-        places = np.flatnonzero(outcome.multipliers > self._gamma * outcome.multipliers.max(initial=0))
-        ranked = places[np.argsort(-outcome.multipliers[places], kind="stable")]
-        return np.array(list(dict.fromkeys(self.relaxation.cuts.scenarios[ranked].tolist())), np.int64)
+        if outcome.support is None:
+            places = (outcome.multipliers > self._gamma * outcome.multipliers.max(initial=0)).nonzero()[0]
+            ranked = self.relaxation.cuts.scenarios[places[(-outcome.multipliers[places]).argsort(kind="stable")]]
+            outcome.support = np.array(list(dict.fromkeys(ranked.tolist())), np.int64)
+        return outcome.support
 
     def best_trial(self, incumbent: Outcome, candidates: np.ndarray) -> tuple[int, Outcome]:
         """The candidate without which the objective is lowest, and that solution. A tie goes to the earlier."""
@@ -85,17 +86,14 @@ class Pool:
     def remove(self, scenario: int, outcome: Outcome) -> None:
         """Remove a scenario for good. If the pool has grown large, gather a new one around `outcome`."""
         self.kept[scenario] = False
-        keep = self.kept[self.relaxation.cuts.scenarios]
-        crowded = len(keep) > self._capacity
+        keep, needed = self.kept[self.relaxation.cuts.scenarios], self.relaxation.rests_on(outcome)
+        size = self.relaxation.cuts_per_support * (len(needed) + 1)
+        crowded = len(keep) > size + self.separator.batch
         if crowded:
-            keep[: -self._capacity // 8] = False
-            keep[self.relaxation.rests_on(outcome)] = True
+            keep[: -size // 8] = False
+            keep[needed] = True
         self._keep(keep, outcome)
-        if (
-            crowded
-            and self._tuned
-            and (cuts := self.separator.nearby(outcome.z, self.kept, self._capacity // 2))
-        ):
+        if crowded and self._tuned and (cuts := self.separator.nearby(outcome.z, self.kept, size // 2)):
             self.relaxation.add(cuts)
 
     def _round(self, outcome: Outcome, without: int | None, first: int | None) -> Outcome | None:

@@ -36,6 +36,7 @@ class Outcome:
     vertex: "Vertex | None" = None
     detail: str = ""
     cuts: int = 0  # The size of the pool at the time.
+    support: np.ndarray | None = None  # Filled in by the pool.
 
 
 # A lower bound for each trial, and a function that gives the outcome of trial t.
@@ -77,11 +78,14 @@ def _highs_outcome(highs: HighsModel, rows: np.ndarray, time_limit: float | None
 
 
 class Relaxation:
-    name = "conic"
+    name = "Clarabel"
+    cuts_per_support = 3  # The size of a good pool: an interior-point method pays dearly for each row.
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.cuts = model.cuts(np.empty(0, np.intp), np.empty(0, np.intp))
+        if type(self) is Relaxation and is_polyhedral(sum(model.blocks.cones, model.cones)):
+            self.name = "HiGHS"
 
     def add(self, cuts: Cuts) -> None:
         self.cuts += cuts
@@ -151,6 +155,7 @@ class SimplexRelaxation(Relaxation):
     """A linear program for the compiled simplex. HiGHS takes any solve that does not pass its checks."""
 
     name = "compiled simplex"
+    cuts_per_support = 8
 
     def __init__(self, model: Model) -> None:
         from thesis_lib.solvers.simplex import DenseSimplex  # Loads numba.
@@ -191,7 +196,7 @@ class SimplexRelaxation(Relaxation):
         if incumbent.vertex is None:
             return super().trials(incumbent, candidates, tie, parallel)
         bounds, stopped_at = self._simplex.try_lifting(
-            incumbent.vertex, candidates, self._gain, tie, parallel
+            incumbent.vertex, candidates, 2 * self._gain, tie, parallel
         )
         if np.isfinite(bounds.min()):
             self._gain = 0.8 * self._gain + 0.2 * (incumbent.value - bounds.min())

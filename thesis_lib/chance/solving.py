@@ -203,7 +203,7 @@ class Solve:
                 model, statement.rows, statement.scenarios, options.delta, 4 if options.tuned else 1
             )
         else:  # A row costs a simplex far less than an interior-point method.
-            batch = min(3 * n + 20, n + 300) if is_linear(model) else model.layout.size + 1
+            batch = min(3 * n + 20, 200) if is_linear(model) else model.layout.size + 1
             separator = RowSeparator(
                 model, statement.slacks(model), options.delta, batch if options.tuned else 1
             )

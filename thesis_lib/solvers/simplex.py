@@ -48,7 +48,7 @@ class DenseSimplex:
 
     def keep_rows(self, keep: np.ndarray, vertex: Vertex | None) -> None:
         """Delete the other rows, and renumber the basis of `vertex`, which must hold none of them."""
-        self._columns = np.ascontiguousarray(self._columns[:, keep])
+        self._columns = self._columns.compress(keep, axis=1)
         self._owners = self._owners[keep]
         keep = np.concatenate([np.ones(self._implicit, bool), keep])
         self._limits = self._limits[keep]
