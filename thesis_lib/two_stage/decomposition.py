@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from thesis_lib.errors import SolverError
 from thesis_lib.two_stage.benders import Diverged, benders
+from thesis_lib.two_stage.checkpoint import Journal
 from thesis_lib.two_stage.protocols import Master, Model, Recourse, Stabilization
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
@@ -27,7 +28,12 @@ def decompose(
     stabilization = Starts(warm_started(model, stabilization, settings, search), settings.start)
     search.choices.setdefault("cut_groups", recourse.groups)
     try:
-        benders(model.first_stage, master, recourse, stabilization, search)
+        if settings.checkpoint is None:
+            benders(model.first_stage, master, recourse, stabilization, search)
+        else:
+            journal = Journal(model, stabilization, recourse, settings)
+            with journal.kept(search):
+                benders(model.first_stage, master, journal, journal, search)
     except Diverged:
         if not getattr(model, "has_extensive_form", True):
             raise SolverError(

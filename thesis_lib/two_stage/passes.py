@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib.two_stage.cluster import Cluster
 from thesis_lib.two_stage.protocols import (
     FEASIBILITY,
     Array,
@@ -55,6 +56,7 @@ class ScenarioPass:
 
     def __init__(self, oracle: RecourseOracle, weights: Array, groups: int | Indices = 1) -> None:
         self.oracle = oracle
+        self._cluster: Cluster | None = None
         active = np.flatnonzero(weights)
         if isinstance(groups, np.ndarray):
             labels = np.unique(groups[active], return_inverse=True)[1]
@@ -67,7 +69,7 @@ class ScenarioPass:
 
     def evaluate(self, proposal: Proposal, search: Search) -> Evaluation:
         x = proposal.x
-        parts = in_parallel(lambda block: sum_block(self.oracle, block, x), self.blocks, search)
+        parts = self._block_sums(x, search)
         search.solves += sum(len(block.scenarios) for block in self.blocks)
 
         intercepts, slopes = np.zeros(self.groups), np.zeros((self.groups, len(x)))
@@ -87,6 +89,13 @@ class ScenarioPass:
         if len(unbounded):
             return Evaluation(-np.inf, cuts, (int(unbounded[0]),))
         return Evaluation(sum(part.value for part in parts), cuts)
+
+    def _block_sums(self, x: Array, search: Search) -> list[BlockSum]:
+        if search.settings.client is None:
+            return in_parallel(lambda block: sum_block(self.oracle, block, x), self.blocks, search)
+        self._cluster = self._cluster or Cluster(search.settings.client, self.oracle, self.blocks)
+        search.choices["workers"] = "Dask"
+        return self._cluster.map(sum_block, x, search)
 
 
 def sum_block(oracle: RecourseOracle, block: Block, x: Array) -> BlockSum:

@@ -1,7 +1,9 @@
 """`TwoStageProblem`: decide now, see the scenario, then react."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
+from pathlib import Path
 from typing import Any, Self
 
 import cvxpy as cp
@@ -12,6 +14,8 @@ from numpy.typing import ArrayLike
 from thesis_lib import _display, _options
 from thesis_lib.solvers.expressions import dense
 from thesis_lib.two_stage import information, inputs
+from thesis_lib.two_stage.checkpoint import checked_record
+from thesis_lib.two_stage.cluster import is_client
 from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.passes import scenario_values
 from thesis_lib.two_stage.protocols import Array, Model, RecourseOracle
@@ -73,6 +77,7 @@ class TwoStageProblem:
         start: Any = None,
         rounding: Callable[[Array], Iterable[ArrayLike] | None] | None = None,
         relax: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
         progress: bool = True,
     ) -> TwoStageResult:
         """Solve, and fill in the `value` of the first-stage Variables.
@@ -81,7 +86,7 @@ class TwoStageProblem:
             "extensive". The result's `choices` say what "auto" picked.
         gap: stop when the proven bounds are within gap * max(1, |objective|).
         time_limit, iteration_limit: return the best decision so far, as Ctrl-C does.
-        workers: the number of threads; all cores by default.
+        workers: the number of threads, all cores by default, or a `dask.distributed.Client`.
         warm_start: "ev" or "ws" for the bounding cuts of section 2.4 of the thesis, or "sample" to begin
             at the optimum of a subsample.
         bunch_size: how many scenarios share one solver call.
@@ -91,6 +96,7 @@ class TwoStageProblem:
             Integer Variables may be fractional here.
         rounding: for an integer first stage, a function from a fractional vector to integer candidates.
         relax: drop all integrality.
+        checkpoint: a file that keeps the cuts. If the solve is killed, the same call continues from it.
         """
         model = self._model
         settings = Settings(
@@ -98,7 +104,9 @@ class TwoStageProblem:
             gap=gap,
             time_limit=_options.seconds_allowed(time_limit),
             iteration_limit=iteration_limit,
-            workers=_options.worker_count(workers),
+            workers=_options.worker_count(None if is_client(workers) else workers),
+            client=workers if is_client(workers) else None,
+            checkpoint=None if checkpoint is None else Path(checkpoint),
             warm_start=warm_start,
             bunch_size=bunch_size,
             multicut=multicut,
@@ -107,9 +115,13 @@ class TwoStageProblem:
             relax=bool(relax),
             progress=progress,
         )
+        if checkpoint is not None:
+            checked_record(model, settings)
         search = Search(settings, model.first_stage.sign)
         with search.running():
             _run(model, search)
+        if settings.client is not None and "workers" not in search.choices:
+            search.notes.append("This method ran on local threads, not on the Dask cluster.")
         model.first_stage.assign(search.incumbent)
         return TwoStageResult._of(search, model.first_stage)
 

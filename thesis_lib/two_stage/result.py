@@ -1,14 +1,16 @@
 """What a two-stage solve returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from thesis_lib import _display, _style
+from thesis_lib import _display, _stored, _style
 from thesis_lib.two_stage.protocols import FirstStage
 from thesis_lib.two_stage.search import Search, relative_gap
+
+KIND, VERSION = "two-stage result", 1
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -78,6 +80,12 @@ class TwoStageResult:
         ax.legend()
         return ax
 
+    def save(self, path: _stored.FilePath) -> None:
+        """Write the fields above as JSON, or as CSV if the name ends so. `tl.load_result` reads either."""
+        content = {f.name: getattr(self, f.name) for f in fields(TwoStageResult)}
+        content["history"] = {name: column.to_numpy() for name, column in self.history.items()}
+        _stored.write(path, KIND, VERSION, content)
+
     def _rows(self) -> dict[str, object]:
         rows: dict[str, object] = {"status": self.status}
         if self.scenario is not None:
@@ -100,6 +108,29 @@ class TwoStageResult:
 
     def _repr_html_(self) -> str:
         return _display.summary_html("Two-stage result", self._rows())
+
+
+def restored(record: dict[str, Any]) -> TwoStageResult:
+    """The result that `save` wrote."""
+    kinds: dict[str, Any] = {"iteration": np.int64, "solves": np.int64, "phase": str}
+    history = {name: np.array(column, kinds.get(name, float)) for name, column in record["history"].items()}
+    decision = {
+        name: np.array(v, float) if np.ndim(v) else float(v) for name, v in record["first_stage"].items()
+    }
+    return TwoStageResult(
+        status=str(record["status"]),
+        objective=float(record["objective"]),
+        lower_bound=float(record["lower_bound"]),
+        upper_bound=float(record["upper_bound"]),
+        gap=float(record["gap"]),
+        first_stage=decision,
+        history=pd.DataFrame(history),
+        scenario=None if record["scenario"] is None else int(record["scenario"]),
+        choices=dict(record["choices"]),
+        notes=tuple(map(str, record["notes"])),
+        solves=int(record["solves"]),
+        seconds=float(record["seconds"]),
+    )
 
 
 def _history(rows: list[dict[str, Any]], sign: float) -> pd.DataFrame:

@@ -69,9 +69,9 @@ def refuse_integer_first_stage(first_stage: FirstStage) -> None:
 def _automatic(model: "ConicModel", settings: Settings, search: Search) -> None:
     """The extensive form if it is small. Otherwise, or if that fails, the level method led by a sample."""
     count = len(model.active)
-    asked = settings.warm_start, settings.bunch_size, settings.multicut
+    asked = settings.warm_start, settings.bunch_size, settings.multicut, settings.checkpoint
     small = count < 16 or count * sum(model.template.shape) <= SMALL_DIMENSION
-    if small and asked == (None, None, None):
+    if small and all(option is None for option in asked):
         with suppress(SolverError):
             _extensive(model, search)
         if search.status is not None:

@@ -1,0 +1,148 @@
+"""Checkpoints, saved results and Dask."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import thesis_lib as tl
+from tests.two_stage.random_models import RandomModel
+from thesis_lib import _stored
+from thesis_lib.studies import examples
+from thesis_lib.two_stage import checkpoint, result
+from thesis_lib.two_stage.passes import ScenarioPass
+
+KILLED_IN_THE_FIFTH_PASS = """
+import os, signal, sys
+from thesis_lib.studies import examples
+from thesis_lib.two_stage import checkpoint, passes
+
+evaluate = passes.ScenarioPass.evaluate
+def doomed(self, proposal, search):
+    if len(search.history) == 4:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return evaluate(self, proposal, search)
+passes.ScenarioPass.evaluate, checkpoint.WRITING_SHARE = doomed, 1.0
+examples.example_1(40).solve("level", checkpoint=sys.argv[1])
+"""
+
+
+def assert_same_steps(one, other):
+    pd.testing.assert_frame_equal(
+        *(r.history.drop(columns="seconds") for r in (one, other)), check_exact=True
+    )
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The points at which scenarios were really solved."""
+    points, evaluate = [], ScenarioPass.evaluate
+
+    def counted(self, proposal, search):
+        points.append(proposal.x)
+        return evaluate(self, proposal, search)
+
+    monkeypatch.setattr(ScenarioPass, "evaluate", counted)
+    return points
+
+
+def test_a_killed_solve_continues_to_the_same_answer(tmp_path, passes):
+    path = tmp_path / "cuts.json"
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED_IN_THE_FIFTH_PASS, path], cwd=Path(__file__).parents[2]
+    )
+    assert killed.returncode == -signal.SIGKILL
+    resumed = examples.example_1(40).solve("level", checkpoint=path)
+    assert len(passes) == resumed.iterations - 4
+    assert_same_steps(resumed, examples.example_1(40).solve("level"))
+
+
+@pytest.mark.parametrize("retracing", [10.0, 0.0])
+@pytest.mark.parametrize("method", ["auto", "benders", "trust_region"])
+@pytest.mark.parametrize("kind", ["linear", "cone"])
+def test_any_method_resumes(tmp_path, monkeypatch, kind, method, retracing):
+    monkeypatch.setattr(checkpoint, "RETRACING_SECONDS", retracing)
+    model, path = RandomModel(kind, 3, complete=False, count=12), tmp_path / "cuts.json"
+    assert model.problem().solve(method, checkpoint=path, iteration_limit=2).status == "iteration_limit"
+    resumed = model.problem().solve(method, checkpoint=path)
+    assert resumed.status == "optimal" and "first 2 iterations" in resumed.notes[0]
+    assert resumed.objective == pytest.approx(model.extensive_form()[1], rel=2e-6, abs=2e-6)
+
+
+def test_a_short_call_does_not_lose_what_the_checkpoint_knows(tmp_path, passes):
+    problem, path = examples.example_1(10), tmp_path / "cuts.json"
+    whole = problem.solve("benders", checkpoint=path)
+    assert problem.solve("benders", checkpoint=path, iteration_limit=1).objective == whole.objective
+    assert_same_steps(problem.solve("benders", checkpoint=path), whole)
+    assert len(passes) == whole.iterations
+
+
+def test_wrong_checkpoints_are_refused_and_left_alone(tmp_path):
+    path = tmp_path / "cuts.json"
+    examples.example_1(10).solve("benders", checkpoint=path, iteration_limit=2)
+    content = path.read_bytes()
+    with pytest.raises(tl.InputError, match="cuts.json belongs to a different problem"):
+        examples.example_1(10, seed=1).solve("benders", checkpoint=path)
+    with pytest.raises(tl.InputError, match="method='benders'"):
+        examples.example_1(10).solve("level", checkpoint=path)
+    assert path.read_bytes() == content
+    path.write_bytes(content[:-40])
+    with pytest.raises(tl.InputError, match="damaged"):
+        examples.example_1(10).solve("benders", checkpoint=path)
+
+
+@pytest.mark.parametrize("name", ["result.json", "result.csv"])
+@pytest.mark.parametrize("options", [{}, {"time_limit": 0}])
+def test_results_come_back_as_they_were_saved(tmp_path, name, options):
+    saved = examples.example_1(5).solve("benders", **options)
+    saved.save(tmp_path / name)
+    loaded = result.restored(_stored.read(tmp_path / name, {result.KIND: result.VERSION}))
+    pd.testing.assert_frame_equal(loaded.history, saved.history)
+    np.testing.assert_equal(vars(loaded) | {"history": None}, vars(saved) | {"history": None})
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "local_directory": tmp_path_factory.mktemp("dask"),
+    }
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        with distributed.Client(cluster) as client:
+            yield client
+
+
+def test_dask_gives_the_same_steps_as_threads(client):
+    problem = examples.example_1(900)
+    remote = problem.solve(workers=client)
+    assert remote.choices["workers"] == "Dask"
+    assert_same_steps(remote, problem.solve())
+    assert "local threads" in problem.solve("extensive", workers=client, time_limit=0).notes[0]
+
+
+def test_a_worker_killed_in_a_pass_changes_nothing(client, tmp_path):
+    demand, fuse, main = np.linspace(1, 3, 40), tmp_path / "fuse", os.getpid()
+
+    class Fragile:
+        scenario_count, block_size = len(demand), 5
+
+        def solve(self, x, scenarios):
+            if os.getpid() != main and x[0] > 1 and scenarios[0] == 15 and fuse.exists():
+                fuse.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+            miss = x[0] - demand[scenarios]
+            return tl.RecourseValues(miss**2, 2 * miss[:, None])
+
+    fuse.touch()
+    problem = tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.square(cp.Variable()) / 10)), Fragile())
+    remote = problem.solve("level", workers=client)
+    assert not fuse.exists()
+    assert_same_steps(remote, problem.solve("level"))
