@@ -115,9 +115,11 @@ def client(tmp_path_factory):
         "dashboard_address": None,
         "local_directory": tmp_path_factory.mktemp("dask"),
     }
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        with distributed.Client(cluster) as client:
-            yield client
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
 
 
 def test_dask_gives_the_same_steps_as_threads(client):

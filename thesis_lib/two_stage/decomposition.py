@@ -28,10 +28,10 @@ def decompose(
     stabilization = Starts(warm_started(model, stabilization, settings, search), settings.start)
     search.choices.setdefault("cut_groups", recourse.groups)
     try:
-        if settings.checkpoint is None:
+        if search.settings.checkpoint is None:
             benders(model.first_stage, master, recourse, stabilization, search)
         else:
-            journal = Journal(model, stabilization, recourse, settings)
+            journal = Journal(model, stabilization, recourse, search.settings)
             with journal.kept(search):
                 benders(model.first_stage, master, journal, journal, search)
     except Diverged:
