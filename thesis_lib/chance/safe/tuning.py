@@ -1,6 +1,6 @@
 """Taking the slack out of a safe approximation by simulation (thesis 4.5.3).
 
-A Bernstein solution for epsilon often fails fifty times less often than it may. So we solve at a higher
+A Bernstein solution for epsilon often fails ten times less often than it may. So we solve at a higher
 nominal level and simulate. Bisection over a fixed geometric grid of levels looks for the highest one whose
 Clopper-Pearson upper bound on the violation is at most epsilon.
 
