@@ -27,7 +27,11 @@ def plain_portfolio(returns, k):
     """One hot-started HiGHS model, and a full scan after each solve. The pool is shared by all trials."""
     n, infinity = returns.shape[1], highspy.kHighsInf
     highs, columns = highspy.Highs(), np.arange(n + 1, dtype=np.int32)
-    for name, value in {"output_flag": False, "presolve": "off", "primal_feasibility_tolerance": DELTA}.items():
+    for name, value in {
+        "output_flag": False,
+        "presolve": "off",
+        "primal_feasibility_tolerance": DELTA,
+    }.items():
         highs.setOptionValue(name, value)
     highs.addVars(n + 1, np.append(np.zeros(n), -infinity), np.append(np.ones(n), returns.max()))
     highs.changeColCost(n, -1.0)
@@ -67,7 +71,9 @@ def plain_portfolio(returns, k):
 
 def quadratic(samples, k):
     x, xi = cp.Variable(samples.shape[2], nonneg=True), cp.Parameter(samples.shape[1:])
-    problem = tl.ChanceProblem(cp.Minimize(-cp.sum(x)), [], [cp.square(xi) @ cp.square(x) <= 100], {xi: samples})
+    problem = tl.ChanceProblem(
+        cp.Minimize(-cp.sum(x)), [], [cp.square(xi) @ cp.square(x) <= 100], {xi: samples}
+    )
     return problem.solve(discard=k, progress=False)
 
 
@@ -103,7 +109,9 @@ def compilation(results):
     with tempfile.TemporaryDirectory() as cache:
         for case in ("first solve ever, which compiles the simplex", "first solve of a later process"):
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            results.add(case, ours=float(subprocess.check_output([sys.executable, "-c", script], env=environment)))
+            results.add(
+                case, ours=float(subprocess.check_output([sys.executable, "-c", script], env=environment))
+            )
 
 
 def discarding(results, n, count, k, target):
@@ -128,7 +136,9 @@ def pooling(results):
         ("its time, against S = 100,000", times[1], times[0], times[1] / times[0], 12),
         ("its extra memory, against S = 100,000", megabytes[1], megabytes[0], peaks[1] / peaks[0], 12),
     ):
-        results.add(case, ours=ours, baseline=baseline, measured=f"{ratio:.2f}", target=f"≤ {most}", met=ratio <= most)
+        results.add(
+            case, ours=ours, baseline=baseline, measured=f"{ratio:.2f}", target=f"≤ {most}", met=ratio <= most
+        )
 
 
 def nonlinear(results):

@@ -2,7 +2,8 @@
 
 The content is nested dicts whose leaves are numbers, text, None, or (nested) lists of these. A number that is
 not finite is stored as the text "inf", "-inf" or "nan", which `float` and `np.array(..., float)` read back.
-The CSV has a row for each value: `field` is a JSON pointer, `index` the position in a list, and `value` is JSON.
+The CSV has a row for each value: `field` is a JSON pointer, `index` the position in a list, and `value` is
+JSON.
 """
 
 import csv
@@ -85,7 +86,7 @@ def _from_rows(text: str) -> Any:
     for field, index, value in list(csv.reader(io.StringIO(text)))[1:]:
         keys = [key.replace("~1", "/").replace("~0", "~") for key in field.split("/")[1:]]
         steps = [*keys, *map(int, index.split())]
-        leaves = [*([] if isinstance(step, int) else {} for step in steps[1:]), json.loads(value)]
+        leaves: list[Any] = [*([] if isinstance(step, int) else {} for step in steps[1:]), json.loads(value)]
         place: Any = record
         for step, leaf in zip(steps, leaves, strict=True):
             if isinstance(place, dict):

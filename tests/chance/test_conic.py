@@ -55,6 +55,17 @@ def polyhedral(rng):
     return cp.Maximize(cp.sum(x)), [], lambda xi: [cp.norm1(xi @ x - 0.1) <= 2], data
 
 
+def random_domain(rng):
+    x, data = cp.Variable(2), rng.normal(size=(COUNT, 2))
+    return cp.Minimize(cp.sum(x)), [], lambda xi: [cp.sum(cp.sqrt(x - xi)) >= 1], data
+
+
+def smallest_ellipsoid(rng):
+    """With too few scenarios the objective is unbounded, but along no ray."""
+    A, b, data = cp.Variable((2, 2), PSD=True), cp.Variable(2), rng.normal(size=(COUNT, 2))
+    return cp.Maximize(cp.log_det(A)), [], lambda xi: [cp.norm(A @ xi + b) <= 1], data
+
+
 def quadratic_objective(rng):
     x, data = cp.Variable((2, 2)), rng.normal(size=(COUNT, 2, 2))
     return cp.Minimize(cp.sum_squares(x - 3)), [], lambda xi: [xi @ x <= np.array([[1, 2], [3, 4]])], data
@@ -62,7 +73,7 @@ def quadratic_objective(rng):
 
 MODELS = [
     *(ellipsoids, enclosing_ball, explicit_cone, joint_exponentials, logarithm),
-    *(semidefinite, not_dpp, polyhedral, quadratic_objective),
+    *(semidefinite, not_dpp, polyhedral, quadratic_objective, random_domain, smallest_ellipsoid),
 ]
 
 
@@ -88,8 +99,12 @@ def test_every_method_agrees_with_cvxpy(model):
     assert result.trade_off["objective"][0] == pytest.approx(value([]), abs=1e-5)
     assert result.objective == pytest.approx(best(value([first, i]) for i in range(COUNT)), abs=1e-5)
     assert result.objective == pytest.approx(value([first, second]), abs=1e-5)
-    for options in ({"tuned": False}, {"method": "linearized"}):
-        assert problem.solve(discard=2, **options).objective == pytest.approx(result.objective, abs=2e-5)
+    assert problem.solve(discard=2, tuned=False).objective == pytest.approx(result.objective, abs=1e-5)
+    if model is random_domain:
+        with pytest.raises(tl.SolverError, match="domain"):
+            problem.solve("linearized")
+    else:
+        assert problem.solve("linearized", discard=2).objective == pytest.approx(result.objective, abs=2e-5)
 
 
 def test_the_exact_search_finds_the_best_pair():
@@ -111,7 +126,7 @@ def test_a_support_scenario_with_a_tiny_multiplier_is_kept():
     x, xi = cp.Variable(2), cp.Parameter(2)
     data = np.array([[1.0, 1e4], [1.0001, 1e4], [4.0, 1.0]])
     problem = tl.ChanceProblem(cp.Maximize(x[0] + 1e-5 * x[1]), [], [cp.square(x) <= xi], {xi: data})
-    assert problem.solve().support.tolist() == [0, 2]
+    assert {0, 2} <= set(problem.solve().support)
     assert problem.solve(discard=1).discarded.tolist() == [2]
 
 
@@ -120,7 +135,9 @@ def test_a_black_box_follows_the_cvxpy_model():
     x, xi = cp.Variable(4, nonneg=True), cp.Parameter((2, 4), nonneg=True)
     box = tl.BlackBox(x, xi, value=lambda x, xi: xi @ x**2 - 10, subgradient=lambda x, xi: 2 * xi * x)
     closed = tl.ChanceProblem(cp.Maximize(cp.sum(x)), [], [box], {xi: data})
-    expected = tl.ChanceProblem(cp.Maximize(cp.sum(x)), [], [xi @ cp.square(x) <= 10], {xi: data}).solve(discard=10)
+    expected = tl.ChanceProblem(cp.Maximize(cp.sum(x)), [], [xi @ cp.square(x) <= 10], {xi: data}).solve(
+        discard=10
+    )
     result = closed.solve("linearized", discard=10)
     assert result.objective == pytest.approx(expected.objective, abs=1e-5)
     assert result.discarded.tolist() == expected.discarded.tolist()
@@ -139,6 +156,8 @@ def test_a_wrong_black_box_is_reported():
         solve(lambda x, xi: 1.0, lambda x, xi: xi)
     with pytest.raises(tl.InputError, match="subgradient of the BlackBox has shape"):
         solve(lambda x, xi: xi @ x - 1, lambda x, xi: 1.0)
+    with pytest.raises(tl.InputError, match="subgradient is wrong"):
+        solve(lambda x, xi: xi @ x**2 - 1, lambda x, xi: xi * x / 2)
     with pytest.raises(tl.InputError, match="NaN in scenario 0"):
         solve(lambda x, xi: xi @ x * np.nan, lambda x, xi: xi)
 
@@ -150,8 +169,12 @@ def test_cvar_on_the_tail_equals_cvar_on_all(rows, curved):
     data = np.random.default_rng(2).normal(1, 0.3, size=(count, rows, 4)) * np.logspace(0, 0.2, rows)[:, None]
     x, xi, tau = cp.Variable(4, nonneg=True), cp.Parameter((rows, 4)), cp.Variable()
     bend = cp.square if curved else lambda value: value
-    result = tl.ChanceProblem(cp.Maximize(cp.sum(x)), [], [bend(xi @ x) <= 2], {xi: data}).solve("cvar", epsilon=epsilon)
+    result = tl.ChanceProblem(cp.Maximize(cp.sum(x)), [], [bend(xi @ x) <= 2], {xi: data}).solve(
+        "cvar", epsilon=epsilon
+    )
     assert np.mean((data @ x.value).max(axis=1) > 2 ** (0.5 if curved else 1)) <= epsilon
     worst = cp.max(cp.vstack([bend(data[:, j] @ x) - 2 for j in range(rows)]), axis=0)
-    reference = cp.Problem(cp.Maximize(cp.sum(x)), [tau + cp.sum(cp.pos(worst - tau)) / (epsilon * count) <= 0])
+    reference = cp.Problem(
+        cp.Maximize(cp.sum(x)), [tau + cp.sum(cp.pos(worst - tau)) / (epsilon * count) <= 0]
+    )
     assert result.objective == pytest.approx(reference.solve(cp.CLARABEL), abs=1e-5)

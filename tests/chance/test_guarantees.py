@@ -9,12 +9,20 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import thesis_lib as tl
-from thesis_lib.chance import clopper_pearson, explicit_sample_size, most_discards, optimality_risk, sample_size
+from thesis_lib.chance import (
+    clopper_pearson,
+    explicit_sample_size,
+    most_discards,
+    optimality_risk,
+    sample_size,
+)
 from thesis_lib.chance.guarantees import log_risk, violation_level
 
 
 def exact_log_risk(size, k, percent, n):
-    terms = (math.comb(size, i) * percent**i * (100 - percent) ** (size - i) for i in range(min(k + n, size + 1)))
+    terms = (
+        math.comb(size, i) * percent**i * (100 - percent) ** (size - i) for i in range(min(k + n, size + 1))
+    )
     return math.log(math.comb(k + n - 1, k) * sum(terms)) - size * math.log(100)
 
 
@@ -33,7 +41,11 @@ def test_sample_sizes():
 def test_the_bounds_invert_each_other(size):
     k = most_discards(size, 0.01, 1e-10, 31)
     assert sample_size(0.01, 1e-10, 31, discard=k) <= size < sample_size(0.01, 1e-10, 31, discard=k + 1)
-    assert violation_level(size, k, math.log(1e-10), 31) <= 0.01 < violation_level(size, k + 1, math.log(1e-10), 31)
+    assert (
+        violation_level(size, k, math.log(1e-10), 31)
+        <= 0.01
+        < violation_level(size, k + 1, math.log(1e-10), 31)
+    )
 
 
 def test_a_billion_scenarios_against_a_sum_of_logarithms():

@@ -30,7 +30,9 @@ class RandomModel:
             self.A, self.b = self.A[again], self.b[again]
         self.lower, self.equal = rng.random(n) < 0.4, rng.normal(size=(int(rng.random() < 0.3), n)).round(1)
         self.x, A, b = cp.Variable(n), cp.Parameter((rows, n)), cp.Parameter(rows)
-        constraints = [self.x[j] >= -1 for j in np.flatnonzero(self.lower)] + [e @ self.x == 0 for e in self.equal]
+        constraints = [self.x[j] >= -1 for j in np.flatnonzero(self.lower)] + [
+            e @ self.x == 0 for e in self.equal
+        ]
         self.problem = tl.ChanceProblem(
             cp.Minimize(self.c @ self.x), constraints, [A @ self.x <= b], {A: self.A, b: self.b}
         )
@@ -114,7 +116,9 @@ def test_the_screen_misses_no_violated_scenario(seed, rows):
         scenarios, _ = screen.candidates(weights)
         if scenarios is not None:
             screened += 1
-            assert np.isin(np.flatnonzero((theta @ weights[:-1] + weights[-1]).max(axis=1) > 0), scenarios).all()
+            assert np.isin(
+                np.flatnonzero((theta @ weights[:-1] + weights[-1]).max(axis=1) > 0), scenarios
+            ).all()
         weights = weights * (1 + 0.003 * rng.normal(size=weights.shape))
     assert screened
 
@@ -137,7 +141,16 @@ def test_highs_takes_over_when_the_kernel_fails(monkeypatch):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
-@pytest.mark.parametrize("options", [{"discard": 10}, {"discard": 10, "tuned": False}, {"method": "extensive"}, {"method": "linearized", "discard": 3}, {"method": "cvar", "epsilon": 0.1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"discard": 10},
+        {"discard": 10, "tuned": False},
+        {"method": "extensive"},
+        {"method": "linearized", "discard": 3},
+        {"method": "cvar", "epsilon": 0.1},
+    ],
+)
 def test_the_unit_of_the_data_does_not_matter(scale, options):
     returns = sample_returns(10, 500, 3)
     expected, result = portfolio(returns).solve(**options), portfolio(scale * returns).solve(**options)
@@ -161,4 +174,4 @@ def test_absolute_values_take_the_linear_path():
     assert result.engine == "compiled simplex"
     kept = np.delete(np.arange(200), result.discarded)
     reference = cp.Problem(cp.Minimize(cp.norm_inf(features[kept] @ w - targets[kept])))
-    assert result.objective == pytest.approx(reference.solve(cp.HIGHS), abs=1e-7)
+    assert result.objective == pytest.approx(reference.solve(cp.CLARABEL), abs=1e-7)

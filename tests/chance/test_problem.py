@@ -29,7 +29,7 @@ def test_a_solve_fills_in_the_variables_and_the_path():
     assert result.objective == t.value == result.values(t)[-1] == result.path["objective"].iloc[-1]
     assert result.trade_off["objective"].is_monotonic_increasing
     assert sorted(result.discarded) == np.flatnonzero(RETURNS @ x.value < t.value - 1e-9).tolist()
-    assert RETURNS[result.support] @ x.value == pytest.approx(t.value)
+    assert sorted(result.support) == np.flatnonzero(abs(RETURNS @ x.value - t.value) < 1e-9).tolist()
 
 
 def test_epsilon_and_beta_remove_what_the_theorem_allows():
@@ -41,10 +41,16 @@ def test_epsilon_and_beta_remove_what_the_theorem_allows():
 
 
 def test_scenarios_put_back_are_replaced_when_the_theorem_sets_k():
-    problem = portfolio(RETURNS[np.random.default_rng(0).integers(1000, size=3000)])
-    result = problem.solve(epsilon=0.1)
-    k = most_discards(3000, 0.1, 1e-6, 5)
-    assert len(problem.solve(discard=k).discarded) < len(result.discarded) <= k
+    weights, returns = cp.Variable(30, nonneg=True), cp.Parameter(30)
+    problem = tl.ChanceProblem(
+        cp.Maximize(t),
+        [cp.sum(weights) <= 1],
+        [t <= returns @ weights],
+        {returns: sample_returns(30, 20_000, 0)},
+    )
+    result, k = problem.solve(epsilon=0.04), most_discards(20_000, 0.04, 1e-6, 31)
+    assert len(problem.solve(discard=k).discarded) < len(result.discarded) == k < len(result.path)
+    assert result.violation_bound() == 0.04
 
 
 def test_validation_stops_before_the_violation_passes_epsilon():
@@ -54,7 +60,10 @@ def test_validation_stops_before_the_violation_passes_epsilon():
     share = np.mean(held_out @ x.value < t.value)
     estimate = problem.violation({r: held_out}, confidence=0.99)
     assert estimate.low < estimate.probability == share == result.path["violation"].iloc[-1] <= 0.02
-    assert problem.solve(discard=len(result.path) + 1, validation={r: held_out}).path["violation"].iloc[-1] > 0.02
+    assert (
+        problem.solve(discard=len(result.path) + 1, validation={r: held_out}).path["violation"].iloc[-1]
+        > 0.02
+    )
     # A number of removals that was not fixed beforehand earns a weaker guarantee.
     assert result.violation_bound() > problem.solve(discard=len(result.path)).violation_bound()
     assert "validation" in result.plot().get_xlabel()
@@ -73,7 +82,9 @@ def test_no_guarantee_without_its_assumptions():
 @pytest.mark.parametrize("curved", [False, True])
 def test_unbounded_and_infeasible_problems(method, curved):
     base, epsilon = [cp.square(t) <= 1] if curved else [], 0.1 if method == "cvar" else None
-    unbounded = tl.ChanceProblem(cp.Maximize(y), base, [a * y >= -1], {a: [1.0, 2.0]}).solve(method, epsilon=epsilon)
+    unbounded = tl.ChanceProblem(cp.Maximize(y), base, [a * y >= -1], {a: [1.0, 2.0]}).solve(
+        method, epsilon=epsilon
+    )
     assert (unbounded.status, unbounded.objective, y.value) == ("unbounded", np.inf, None)
     # The objective has a free direction here too, but there is no feasible point to follow it from.
     clash = tl.ChanceProblem(cp.Maximize(y), base, [t == a], {a: [0.0, 0.5]}).solve(method, epsilon=epsilon)
@@ -139,7 +150,11 @@ def test_an_interruption_returns_the_removals_so_far(monkeypatch):
 
     monkeypatch.setattr(Pool, "best_trial", interrupted)
     result = portfolio().solve(discard=100)
-    assert (result.status, result.objective, t.value) == ("interrupted", expected.objective, expected.objective)
+    assert (result.status, result.objective, t.value) == (
+        "interrupted",
+        expected.objective,
+        expected.objective,
+    )
 
 
 def test_a_killed_solve_continues_to_the_same_answer(tmp_path):
@@ -148,7 +163,8 @@ def test_a_killed_solve_continues_to_the_same_answer(tmp_path):
     script = (
         "import sys, numpy as np, cvxpy as cp, thesis_lib as tl\n"
         "x, t, r = cp.Variable(4, nonneg=True), cp.Variable(), cp.Parameter(4)\n"
-        "problem = tl.ChanceProblem(cp.Maximize(t), [cp.sum(x) <= 1], [t <= r @ x], {r: np.load(sys.argv[1])})\n"
+        "problem = tl.ChanceProblem(cp.Maximize(t), [cp.sum(x) <= 1], "
+        "[t <= r @ x], {r: np.load(sys.argv[1])})\n"
         "problem.solve(discard=1200, tuned=False, checkpoint=sys.argv[2])"
     )
     with subprocess.Popen([sys.executable, "-c", script, data, file]) as process:
@@ -191,7 +207,10 @@ def spoiled(value):
     ("attempt", "message"),
     [
         (lambda: portfolio(spoiled(np.nan)), r"scenarios\[r\] is nan in scenario 17, position 2"),
-        (lambda: portfolio(pd.DataFrame(spoiled(np.inf), columns=list("abcd"))), "inf in scenario 17.*column c"),
+        (
+            lambda: portfolio(pd.DataFrame(spoiled(np.inf), columns=list("abcd"))),
+            "inf in scenario 17.*column c",
+        ),
         (lambda: portfolio(RETURNS.T), "Transpose"),
         (lambda: portfolio(RETURNS[:0]), "no scenarios"),
         (lambda: portfolio(pd.DataFrame({"day": ["Monday"]})), "'day' is not numeric"),
@@ -201,7 +220,10 @@ def spoiled(value):
         (lambda: tl.ChanceProblem(cp.Maximize(t**2), [], [t <= a], {a: [1]}), "not convex"),
         (lambda: tl.ChanceProblem(cp.Maximize(a * t), [], [t <= a], {a: [1]}), "random Parameter a appears"),
         (lambda: tl.ChanceProblem(cp.Maximize(t), [], [True], {a: [1]}), r"chance_constraints\[0\]"),
-        (lambda: tl.ChanceProblem(cp.Maximize(t), [], [t <= a * cp.Variable(integer=True)], {a: [1]}), "integer"),
+        (
+            lambda: tl.ChanceProblem(cp.Maximize(t), [], [t <= a * cp.Variable(integer=True)], {a: [1]}),
+            "integer",
+        ),
         (lambda: portfolio().solve(discard=3000), "smaller than the number of scenarios"),
         (lambda: portfolio().solve(discard=-1), "whole number"),
         (lambda: portfolio().solve(epsilon=1), "between 0 and 1"),

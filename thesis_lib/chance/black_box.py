@@ -15,9 +15,9 @@ from thesis_lib.solvers.cones import Array
 class BlackBox:
     """The chance constraint g(x, xi) <= 0, for `method="linearized"`. g must be convex in x.
 
-    `value(x, scenarios)` gets a value of `variable` and several scenarios of `parameter`, first axis first. It
-    returns g with shape (scenarios,), or (scenarios, rows) for a joint constraint. `subgradient(x, scenario)`
-    gets one scenario, and returns an array of shape x.shape or (rows, *x.shape).
+    `value(x, scenarios)` gets a value of `variable` and several scenarios of `parameter`, first axis first.
+    It returns g with shape (scenarios,), or (scenarios, rows) for a joint constraint. `subgradient(x,
+    scenario)` gets one scenario, and returns an array of shape x.shape or (rows, *x.shape).
     """
 
     variable: cp.Variable
@@ -49,7 +49,8 @@ class BlackBox:
         values = values.reshape(len(data), -1)
         if np.isnan(values).any():
             raise InputError(
-                f"The value of the BlackBox is NaN in scenario {first + np.isnan(values).any(axis=1).argmax()} "
+                "The value of the BlackBox is NaN in scenario "
+                f"{first + np.isnan(values).any(axis=1).argmax()} "
                 f"at x = {point[self.variable]}. Add constraints that keep x in its domain."
             )
         return values

@@ -19,11 +19,11 @@ from thesis_lib.solvers.cones import Array, Cone, ConeProgram
 
 def solve_cvar(
     model: Model, slacks: Slacks, epsilon: float, count: int, time_left: Callable[[], float]
-) -> tuple[Outcome, np.ndarray]:
-    """The solution for the first `count` scenarios, and the scenarios of its tail."""
+) -> Outcome:
+    """The solution for the first `count` scenarios. Its support is the tail."""
     tail = min(count, int(1.2 * epsilon * count) + 2 * len(model.cost) + 20)
     pooled = np.zeros((count, len(model.row_scales)), bool)
-    guess = solve_cvar(model, slacks, epsilon, count // 10, time_left)[0] if count >= 2000 else None
+    guess = solve_cvar(model, slacks, epsilon, count // 10, time_left) if count >= 2000 else None
     if guess is not None and guess.status == "optimal":
         scan = slacks.scan(guess.z, count)
         _add_worst(pooled, scan.slacks * scan.sizes, tail)
@@ -38,11 +38,12 @@ def solve_cvar(
             missing = (values > level[:, None] + 1e-9 * scan.sizes) & ~pooled
             if not missing.any():
                 weights = np.bincount(scenarios, outcome.multipliers)
-                return outcome, np.flatnonzero(weights > 1e-6 * weights.max())
+                outcome.support = np.flatnonzero(weights > 1e-6 * weights.max())
+                return outcome
             _add_worst(pooled, np.where(missing, values, -np.inf), min(tail, missing.any(axis=1).sum()))
             _add_worst(pooled, values, tail)
         elif outcome.status in ("infeasible", "time_limit") or pooled.all():
-            return outcome, np.empty(0, np.intp)
+            return outcome
         else:
             pooled.flat[np.flatnonzero(~pooled)[: pooled.sum()]] = True
 
@@ -66,11 +67,11 @@ def _solve_on(
     budget = sp.vstack([np.append(1.0, np.full(size, 1 / mass))[None], -sp.eye_array(size, 1 + size, k=1)])
     extended = ConeProgram(
         c=np.append(program.c, np.zeros(1 + size)),
-        A=sp.block_array([[program.A, allowance], [None, budget]], format="csc"),
-        b=np.append(program.b, np.zeros(1 + size)),
-        cones=(*program.cones, Cone("nonneg", 1 + size)),
+        A=sp.block_array([[None, budget], [program.A, allowance]], format="csc"),
+        b=np.append(np.zeros(1 + size), program.b),
+        cones=(Cone("nonneg", 1 + size), *program.cones),
     )
-    outcome = solve_program(extended, heads, time_limit=seconds, interior=True)
+    outcome = solve_program(extended, 1 + size + heads, time_limit=seconds, interior=True)
     level = np.full(count, outcome.z[width])
     level[members] += outcome.z[width + 1 :]
     outcome.z = outcome.z[: len(model.cost)]

@@ -1,7 +1,8 @@
 """Greedy discarding (Kůdela 2019, section 4.3.2): the one loop behind every variant.
 
 Removing a scenario can improve the objective only if it supports the solution. Each step tries the removal of
-each support scenario and keeps the best. This is a heuristic: the best k to remove need not contain the best one.
+each support scenario and keeps the best. This is a heuristic: the best k to remove need not contain the best
+one.
 """
 
 from collections.abc import Callable, Iterator
@@ -72,8 +73,8 @@ def discard(
 def still_violated(slacks: Slacks, z: Array, removed: list[int], delta: float) -> list[int]:
     """The removed scenarios that the solution does violate, as Assumption 4.2.11 wants of them all.
 
-    The others can be put back without changing the solution. A scenario counts as violated only if it is worse
-    than every kept one, so that a solver's noise does not tell twins apart.
+    The others can be put back without changing the solution. A scenario counts as violated only if it is
+    worse than every kept one, so that a solver's noise does not tell twins apart.
     """
     if not removed:
         return []

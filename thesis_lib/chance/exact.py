@@ -1,8 +1,9 @@
-"""The best k scenarios to remove (Kůdela 2019, equation 4.2.7), as a reference on small samples.
+"""References for small samples: the extensive form (Kůdela 2019, 4.2.1) and the best removal (4.2.7).
 
-A linear model becomes the mixed-integer program g_ij(x) <= M_ij z_i, sum(z) <= k. No M is guessed: of any k + 1
-disjoint groups of scenarios one stays whole, so the largest g_ij over each group's feasible set bounds g_ij.
-Where that is infinite, or the model is not linear, a search over the support scenarios finds the same optimum.
+For the removal, a linear model becomes the mixed-integer program g_ij(x) <= M_ij z_i, sum(z) <= k. No M is
+guessed: of any k + 1 disjoint groups of scenarios one stays whole, so the largest g_ij over each group's
+feasible set bounds g_ij. Where that is infinite, or the model is not linear, a search over the support
+scenarios finds the same optimum.
 """
 
 from collections.abc import Callable
@@ -12,23 +13,36 @@ import scipy.sparse as sp
 
 from thesis_lib.chance.model import Cuts, Model, is_linear
 from thesis_lib.chance.pooling import Pool
-from thesis_lib.chance.relaxations import linear_program
+from thesis_lib.chance.relaxations import Outcome, linear_program, solve_program
 from thesis_lib.solvers.cones import Array, Cone, ConeProgram
 
 
-def all_cuts(model: Model, *, dense: bool) -> Cuts:
+def _all_cuts(model: Model, *, dense: bool) -> Cuts:
     rows = len(model.row_scales)
     return model.cuts(*np.divmod(np.arange(len(model.theta) * rows), rows), dense=dense)
 
 
-def best_removal(pool: Pool, k: int, time_left: Callable[[], float]) -> tuple[str, list[int] | None]:
-    """The status, and the best scenarios found. `time_left` raises when there is none."""
+def solve_extensive(model: Model, gamma: float, seconds: float) -> Outcome:
+    cuts = _all_cuts(model, dense=False)
+    outcome = solve_program(*model.program(cuts), time_limit=seconds)
+    weights = np.bincount(cuts.scenarios[: len(outcome.multipliers)], outcome.multipliers)
+    outcome.z, outcome.support = (
+        outcome.z[: len(model.cost)],
+        np.flatnonzero(weights > gamma * weights.max(initial=0)),
+    )
+    return outcome
+
+
+def best_removal(
+    pool: Pool, solve: Callable[[list[int]], Outcome], k: int, time_left: Callable[[], float]
+) -> tuple[str, list[int] | None]:
+    """The status, and the best set found. `solve` pools without a set; `time_left` raises at the limit."""
     model = pool.model
     if is_linear(model):
-        cuts = all_cuts(model, dense=True)
+        cuts = _all_cuts(model, dense=True)
         if (bounds := _largest_slacks(model, cuts, k, time_left)) is not None:
             return _mixed_integer(model, cuts, bounds, k, time_left())
-    return _search(pool, k)
+    return _search(pool, solve, k)
 
 
 def _largest_slacks(model: Model, cuts: Cuts, k: int, time_left: Callable[[], float]) -> Array | None:
@@ -72,19 +86,19 @@ def _mixed_integer(
     return status, np.flatnonzero(highs.x[n:] > 0.5).tolist() if found else None
 
 
-def _search(pool: Pool, k: int) -> tuple[str, list[int] | None]:
+def _search(pool: Pool, solve: Callable[[list[int]], Outcome], k: int) -> tuple[str, list[int] | None]:
     """Any set that does better than a smaller one holds one of that one's support scenarios."""
     best, value = None, np.inf
     level: set[frozenset[int]] = {frozenset()}
     for _ in range(k + 1):
         following: set[frozenset[int]] = set()
         for removed in sorted(level, key=sorted):
-            outcome = pool.solve(removed)
+            outcome = solve(sorted(removed))
             if outcome.status == "unbounded":
                 return "unbounded", None
             if outcome.status == "optimal" and outcome.value < value:
                 best, value = sorted(removed), outcome.value
-            support = pool.support(outcome) if outcome.status == "optimal" else pool.relaxation.cuts.scenarios
+            support = pool.support(outcome) if outcome.status == "optimal" else np.flatnonzero(pool.kept)
             following |= {removed | {scenario} for scenario in support.tolist()}
         level = following
     return "infeasible" if best is None else "optimal", best

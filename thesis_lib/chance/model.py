@@ -10,7 +10,7 @@ scaled to a size of about 1.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -50,7 +50,7 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: np.ndarray) -> "Cuts":
+    def __getitem__(self, which: np.ndarray | slice) -> "Cuts":
         return Cuts(
             self.scenarios[which], self.rows[which], None if self.planes is None else self.planes[which]
         )
@@ -92,6 +92,9 @@ class Model:
     @property
     def is_flat(self) -> bool:
         return bool(np.all(self.blocks.heights == 1) and not self.blocks.widths.any())
+
+    def without_objective(self) -> "Model":
+        return replace(self, cost=0 * self.cost)
 
     def objective(self, z: Array) -> float:
         return self.cost_scale * float(self.cost @ z) + self.offset
@@ -148,6 +151,7 @@ def compile_model(
     rows: Sequence[cp.Expression],
     scenarios: Mapping[cp.Parameter, Array],
     variables: Sequence[cp.Variable],
+    scale_hints: Array,
 ) -> Model:
     """`problem` holds the objective and the base constraints, and `variables` all that the user has."""
     first = compile_template(problem, leading=variables)
@@ -171,7 +175,7 @@ def compile_model(
     theta = second.lifted.vectors()
     theta = theta if theta.shape[1] else np.zeros((len(theta), 1))
     theta_sizes = np.append(np.abs(theta[:: -(-len(theta) // 1000)]).mean(axis=0), 1.0)
-    terms, row_scales, column_scales = _scaled(terms, cones, theta_sizes, width)
+    terms, row_scales, column_scales = _scaled(terms, cones, theta_sizes, width, scale_hints)
     base, base_cones, blocks, shared = _split(terms, cones, heads, left, width)
     cost = np.append(first.c.constant, np.zeros(width - left))[shared] * column_scales[shared]
     largest = np.abs(cost).max(initial=0) or 1.0
@@ -210,7 +214,7 @@ def _terms(template: Template) -> Terms:
 
 
 def _scaled(
-    terms: Terms, cones: Sequence[Cone], theta_sizes: Array, width: int
+    terms: Terms, cones: Sequence[Cone], theta_sizes: Array, width: int, hints: Array
 ) -> tuple[Terms, Array, Array]:
     sources = len(theta_sizes)
     kinds, kind = np.unique(
@@ -218,7 +222,7 @@ def _scaled(
     )
     column, source = np.divmod(kinds, sources)
     matrix = sp.csr_array((terms.value, (terms.row, kind)), shape=(sum(c.size for c in cones), len(kinds)))
-    row_map, column_scales = equilibrate(matrix, cones, column, theta_sizes[source], width)
+    row_map, column_scales = equilibrate(matrix, cones, column, theta_sizes[source], width, hints)
     scaled = sp.coo_array(row_map @ matrix)
     column, source = column[scaled.col], source[scaled.col]
     value = scaled.data * np.append(column_scales, 1.0)[column]

@@ -17,8 +17,8 @@ from thesis_lib.errors import SolverError
 class Pool:
     """The scenario problem (4.2.4) without the scenarios removed so far.
 
-    `tick` is called before each solve, and may raise to stop the work. With `tuned=False`, pooling looks at all
-    scenarios from the start and every trial is pooled to its end, as in the thesis.
+    `tick` is called before each solve, and may raise to stop the work. With `tuned=False`, pooling looks at
+    all scenarios from the start and every trial is pooled to its end, as in the thesis.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Pool:
         self._keep(self.kept[self.relaxation.cuts.scenarios], None)
         outcome = self.relaxation.solve()
         # The solution for a part of the sample violates few of the rest, so few full scans are needed.
-        parts = [size for size in 4096 * 16 ** np.arange(5) if self._tuned and 4 * size <= len(self.kept)]
+        parts = [size for size in (2**12, 2**16, 2**20) if self._tuned and 4 * size <= len(self.kept)]
         for first in (*parts, None):
             while outcome.status != "infeasible" and (better := self._round(outcome, None, first)):
                 outcome = better
@@ -53,12 +53,14 @@ class Pool:
         """The scenarios whose multipliers exceed gamma times the largest, largest first."""
         if outcome.support is None:
             places = (outcome.multipliers > self._gamma * outcome.multipliers.max(initial=0)).nonzero()[0]
-            ranked = self.relaxation.cuts.scenarios[places[(-outcome.multipliers[places]).argsort(kind="stable")]]
+            ranked = self.relaxation.cuts.scenarios[
+                places[(-outcome.multipliers[places]).argsort(kind="stable")]
+            ]
             outcome.support = np.array(list(dict.fromkeys(ranked.tolist())), np.int64)
         return outcome.support
 
     def best_trial(self, incumbent: Outcome, candidates: np.ndarray) -> tuple[int, Outcome]:
-        """The candidate without which the objective is lowest, and that solution. A tie goes to the earlier."""
+        """The candidate whose removal gains most, and the solution. A tie goes to the earlier."""
         self._tick()
         tie = 1e-12 * max(abs(incumbent.value), 1e-3)
         if self._tuned:

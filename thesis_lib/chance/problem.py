@@ -34,8 +34,8 @@ class Estimate(NamedTuple):
 class ChanceProblem:
     """A convex cvxpy model whose `chance_constraints` must hold jointly, in all or most scenarios.
 
-    A Parameter is random when it is a key of `scenarios`, and the first axis of its array counts the scenarios.
-    Other Parameters are read at each solve. The arrays are not copied, so leave them as they are.
+    A Parameter is random when it is a key of `scenarios`, and the first axis of its array counts the
+    scenarios. Other Parameters are read at each solve. The arrays are not copied, so leave them as they are.
     """
 
     def __init__(
@@ -80,10 +80,11 @@ class ChanceProblem:
             "cvar"           the CVaR approximation (4.5.11) at the level epsilon.
 
         `delta` is the violation that is tolerated, relative to the size of a row's terms: 1e-9, or 1e-7 for
-        tangents, which approach a curved set slowly. A scenario is tried for removal if its multiplier exceeds
-        `gamma` times the largest; a smaller gamma can only add trials. `tuned=False` runs the algorithm as
-        printed, one row and one full scan at a time. `workers` is the number of threads, by default all cores.
-        With a `checkpoint` file, the same call continues a solve that was stopped or killed.
+        tangents, which approach a curved set slowly. A scenario is tried for removal if its multiplier
+        exceeds `gamma` times the largest; a smaller gamma can only add trials. `tuned=False` runs the
+        algorithm as printed, one row and one full scan at a time. `workers` is the number of threads, by
+        default all cores. With a `checkpoint` file, the same call continues a solve that was stopped or
+        killed.
         """
         statement = self._statement
         _options.one_of("method", method, METHODS)
@@ -102,7 +103,7 @@ class ChanceProblem:
         beta = 1e-6 if beta is None else _options.probability("beta", beta)
         removals, sample = self._removals(method, discard, epsilon, beta, validation is not None and greedy)
         if delta is None:
-            delta = 1e-7 if method == "linearized" else 1e-9
+            delta = 1e-7 if method == "linearized" and not statement.is_affine else 1e-9
         if _options.positive("gamma", gamma, or_zero=True) >= 1:
             raise InputError(
                 f"gamma is a share of the largest multiplier, so it must be below 1, not {gamma!r}."

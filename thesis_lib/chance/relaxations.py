@@ -51,19 +51,25 @@ def linear_program(program: ConeProgram, **options: Any) -> HighsModel:
 def solve_program(
     program: ConeProgram, rows: np.ndarray, *, time_limit: float | None = None, interior: bool = False
 ) -> Outcome:
-    """Solve by HiGHS if it is linear, unless `interior`. The multipliers are those of `rows`."""
+    """Solve by HiGHS if it is linear, unless `interior`. The cuts begin at `rows`, and end the program."""
     if is_polyhedral(program.cones) and not interior:
         return _highs_outcome(linear_program(program), rows, time_limit)
     solution = clarabel.solve(program, tolerance=1e-9, time_limit=time_limit)
     if solution.is_solved(1e-7):
         # An interior point gives every row a small multiplier. Only one far below its slack is surely noise.
-        slacks, multipliers = (program.b - program.A @ solution.x)[rows], solution.z[rows]
+        slacks, multipliers = (program.b - program.A @ solution.x)[rows], _by_cut(solution.z, rows)
         return Outcome("optimal", solution.objective, solution.x, multipliers * (multipliers > 1e-3 * slacks))
     status = "failed" if solution.status == "inaccurate" else solution.status
-    ray = solution.x if status == "unbounded" else None
+    # When the objective falls for ever but along no straight line, the last iterate still shows the way.
+    ray = solution.x if status in ("unbounded", "failed") and 0 < np.abs(solution.x).max() < np.inf else None
     return Outcome(
         status, -np.inf, np.zeros(len(program.c)), _NONE, ray, detail=f"Clarabel: {solution.detail}"
     )
+
+
+def _by_cut(duals: Array, rows: np.ndarray) -> Array:
+    """A cut may bind through any row of its block, as sqrt(x - xi) does through x >= xi."""
+    return np.maximum.reduceat(np.abs(duals), rows) if len(rows) else _NONE
 
 
 def _highs_outcome(highs: HighsModel, rows: np.ndarray, time_limit: float | None = None) -> Outcome:
@@ -72,7 +78,7 @@ def _highs_outcome(highs: HighsModel, rows: np.ndarray, time_limit: float | None
     except SolverError as error:
         return Outcome("failed", -np.inf, np.zeros(highs.shape[1]), _NONE, detail=str(error))
     if status == "optimal":
-        return Outcome(status, highs.objective, highs.x, -highs.row_duals[rows])
+        return Outcome(status, highs.objective, highs.x, _by_cut(highs.row_duals, rows))
     ray = highs.primal_ray() if status == "unbounded" else None
     return Outcome(status, -np.inf, np.zeros(highs.shape[1]), _NONE, ray)
 
@@ -181,7 +187,9 @@ class SimplexRelaxation(Relaxation):
 
     def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
         super().keep(keep, incumbent)
-        self._simplex.keep_rows(np.append(np.ones(self._top, bool), keep), incumbent and incumbent.vertex)
+        self._simplex.keep_rows(
+            np.append(np.ones(self._top, bool), keep), incumbent.vertex if incumbent else None
+        )
 
     def rests_on(self, outcome: Outcome) -> np.ndarray:
         if outcome.vertex is None:

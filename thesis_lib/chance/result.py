@@ -34,8 +34,8 @@ class ChanceResult:
     """The outcome of `ChanceProblem.solve`.
 
     `objective` is NaN if a limit came before any solution, and infinite, as in cvxpy, for an infeasible or
-    unbounded problem. `discarded` lists the scenarios that were removed and are violated by the solution, in the
-    order of removal; `put_back` those that were removed but hold after all. `support` lists the scenarios
+    unbounded problem. `discarded` lists the scenarios that were removed and are violated by the solution, in
+    the order of removal; `put_back` those that were removed but hold after all. `support` lists the scenarios
     that the solution rests on. `trade_off` has a row for pooling and then one for each removal.
     """
 
@@ -100,8 +100,10 @@ class ChanceResult:
             return f"No guarantee: {sample.size:,} scenarios are too few for {sample.variables:,} variables."
         digits = 10 ** (2 - math.floor(math.log10(level)))
         return (
-            f"If the {sample.size:,} scenarios are independent draws from one distribution and the optimum is "
-            f"unique, then with confidence 1 - {sample.beta if beta is None else beta:g} the solution violates the "
+            f"If the {sample.size:,} scenarios are independent draws "
+            "from one distribution and the optimum is "
+            "unique, then with confidence 1 - "
+            f"{sample.beta if beta is None else beta:g} the solution violates the "
             f"chance constraints with probability at most {math.ceil(level * digits - 1e-9) / digits:g} "
             f"(Theorem 4.2.12; {sample.variables:,} variables, {len(self.discarded):,} scenarios discarded)."
         )

@@ -1,7 +1,7 @@
 """Certified screening: which scenarios can be violated near a point where all slacks are known?
 
-The slack of a row is w0 + theta_i @ w, where the weights depend on the decision. Write theta_i = mean + spread
-* u_i. When the weights change, the Cauchy-Schwarz inequality bounds the change of the slack by
+The slack of a row is w0 + theta_i @ w, where the weights depend on the decision. Write theta_i = mean +
+spread * u_i. When the weights change, the Cauchy-Schwarz inequality bounds the change of the slack by
 
     |(1, u_i)| * |(dw0 + mean @ dw, spread * dw)|  =  length_i * distance.
 

@@ -15,7 +15,7 @@ from thesis_lib._stored import FilePath
 from thesis_lib.chance.checkpoint import Checkpoint
 from thesis_lib.chance.cvar import solve_cvar
 from thesis_lib.chance.discarding import Path, Step, discard, greedy_removals, still_violated
-from thesis_lib.chance.exact import all_cuts, best_removal
+from thesis_lib.chance.exact import best_removal, solve_extensive
 from thesis_lib.chance.model import Model, is_linear
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.relaxations import (
@@ -23,12 +23,12 @@ from thesis_lib.chance.relaxations import (
     Outcome,
     Relaxation,
     SimplexRelaxation,
-    solve_program,
 )
 from thesis_lib.chance.result import ChanceResult, Sample
-from thesis_lib.chance.separation import RowSeparator, Separator, TangentSeparator
+from thesis_lib.chance.separation import RowSeparator, Separator
 from thesis_lib.chance.slacks import Scenarios
 from thesis_lib.chance.statement import Statement
+from thesis_lib.chance.tangents import TangentSeparator
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers.cones import is_polyhedral
 
@@ -81,18 +81,23 @@ class Solve:
             self.path.status = "time_limit"
         except KeyboardInterrupt:
             self.path.status = "interrupted"
+            last = self.path.steps[-1].scenario if self.path.steps else -1
+            if last >= 0 and last not in self.path.removed:  # It came between the two records of a step.
+                self.path.removed.append(last)
         finally:
             self.threads.shutdown(cancel_futures=True)
             self.bar.close()
+        if self.checkpoint:
+            self.checkpoint.save(self.path, now=True)
         return self._result()
 
     # The methods
 
     def _pool_and_discard(self) -> None:
         path, options = self.path, self.options
-        outcome = self._verdict(self.pool, path.removed)
+        outcome = self._pooling(path.removed)
         if outcome.status == "infeasible" and options.removals:
-            outcome = self._remove_until_feasible()
+            outcome = self._remove_until_feasible(outcome)
         elif not path.steps:
             path.steps.append(self._step(-1, outcome))
         if outcome.status != "optimal":
@@ -101,7 +106,8 @@ class Solve:
         highest = options.epsilon if self.validation and options.epsilon else np.inf
         if path.steps[-1].violation > highest:
             path.message = (
-                f"The first solution already violates {path.steps[-1].violation:.2%} of the validation scenarios, "
+                "The first solution already violates "
+                f"{path.steps[-1].violation:.2%} of the validation scenarios, "
                 f"more than epsilon={highest:g}. Bring more scenarios."
             )
             warnings.warn(path.message, stacklevel=4)
@@ -120,17 +126,12 @@ class Solve:
             discard(self.pool, before, path, options.removals, self._step, highest)
             if len(self._violated()) <= len(violated) and not self._improves(before):
                 break
-        if self.checkpoint:
-            self.checkpoint.save(path, now=True)
 
-    def _remove_until_feasible(self) -> Outcome:
+    def _remove_until_feasible(self, infeasible: Outcome) -> Outcome:
         """Run the same greedy loop on the largest violation, until it reaches zero."""
-        path, options, infeasible = self.path, self.options, self._verdict(self.pool, [])
-        most = (
-            options.removals
-            if options.epsilon is None
-            else min(options.removals, int(options.epsilon * self.statement.count))
-        )
+        path, options, most = self.path, self.options, self.options.removals
+        if options.epsilon is not None:
+            most = min(most, int(options.epsilon * self.statement.count))
         if self.pool.solve(range(self.statement.count)).status == "infeasible":
             path.message = "The constraints cannot be met even without the chance constraints."
             return infeasible
@@ -148,11 +149,9 @@ class Solve:
         removed: list[int] = []
         for (scenario, relaxed), _ in zip(greedy_removals(pool, pool.solve()), range(most), strict=False):
             removed.append(scenario)
-            if relaxed.value < 1e-6 and (outcome := self._verdict(self.pool, removed)).status != "infeasible":
-                steps = [self._step(i, infeasible) for i in (-1, *removed[:-1])] + [
-                    self._step(scenario, outcome)
-                ]
-                path.steps, path.removed = steps, removed
+            if relaxed.value < 1e-6 and (outcome := self._pooling(removed)).status != "infeasible":
+                steps = [self._step(i, infeasible) for i in (-1, *removed[:-1])]
+                path.steps, path.removed = [*steps, self._step(scenario, outcome)], removed
                 path.message = (
                     f"The problem was infeasible until {len(removed):,} scenarios had been removed."
                 )
@@ -160,24 +159,18 @@ class Solve:
         return infeasible
 
     def _extensive(self) -> None:
-        cuts = all_cuts(self.model, dense=False)
-        outcome = solve_program(*self.model.program(cuts), time_limit=self._time_left())
-        outcome.z = outcome.z[: len(self.model.cost)]
-        weights = np.bincount(cuts.scenarios[: len(outcome.multipliers)], outcome.multipliers)
-        self.engine = (
-            "HiGHS" if is_polyhedral(self.model.cones + sum(self.model.blocks.cones, ())) else "Clarabel"
-        )
-        self._finish(outcome, np.flatnonzero(weights > self.options.gamma * weights.max(initial=0)))
+        self.engine = "HiGHS" if is_polyhedral(sum(self.model.blocks.cones, self.model.cones)) else "Clarabel"
+        self._solve_once(lambda model: solve_extensive(model, self.options.gamma, self._time_left()))
 
     def _cvar(self) -> None:
-        assert self.options.epsilon is not None
-        self.engine = "Clarabel"
-        self._finish(
-            *solve_cvar(self.model, self.slacks, self.options.epsilon, self.slacks.count, self._time_left)
+        self.engine, epsilon = "Clarabel", self.options.epsilon
+        assert epsilon is not None
+        self._solve_once(
+            lambda model: solve_cvar(model, self.slacks, epsilon, self.slacks.count, self._time_left)
         )
 
     def _big_m(self) -> None:
-        status, removed = best_removal(self.pool, self.options.removals, self._time_left)
+        status, removed = best_removal(self.pool, self._pooling, self.options.removals, self._time_left)
         self.options = replace(self.options, time_limit=np.inf)
         self.engine = "exact search"
         if removed is None:
@@ -216,27 +209,29 @@ class Solve:
             tick=self._tick,
         )
 
-    def _verdict(self, pool: Pool, removed: list[int]) -> Outcome:
+    def _pooling(self, removed: list[int]) -> Outcome:
         """Pool, and confirm an unbounded direction by finding a feasible point."""
-        outcome = pool.solve(removed)
+        outcome = self.pool.solve(removed)
         if outcome.status == "unbounded":
-            feasibility = self._new_pool(self.statement, replace(self.model, cost=0 * self.model.cost))
-            if (check := feasibility.solve(removed)).status == "infeasible":
-                return check
+            check = self._new_pool(self.statement, self.model.without_objective()).solve(removed)
+            return check if check.status == "infeasible" else outcome
         return outcome
 
-    def _finish(self, outcome: Outcome, support: np.ndarray) -> None:
-        """End a method that makes one solve."""
+    def _solve_once(self, solve: Callable[[Model], Outcome]) -> None:
+        outcome = solve(self.model)
+        if (
+            outcome.status == "unbounded"
+            and (check := solve(self.model.without_objective())).status != "optimal"
+        ):
+            outcome = check
         if outcome.status == "failed":
             raise SolverError(
                 f"method={self.options.method!r} failed ({outcome.detail}). Try 'pool_discard'."
             )
-        if outcome.status == "unbounded" and self._verdict(self.pool, []).status == "infeasible":
-            outcome.status = "infeasible" if self.options.method == "extensive" else outcome.status
         self.path.status = outcome.status
-        self.path.steps.append(self._step(-1, outcome, support))
+        self.path.steps.append(self._step(-1, outcome))
 
-    def _step(self, scenario: int, outcome: Outcome, support: np.ndarray | None = None) -> Step:
+    def _step(self, scenario: int, outcome: Outcome) -> Step:
         if outcome.status != "optimal":
             return Step(scenario, None, _NO_SCENARIOS, np.nan, time.perf_counter() - self.start)
         violation = np.nan
@@ -247,8 +242,9 @@ class Solve:
         if not self.bar.disable:
             self.bar.set_postfix_str(f"objective {self.model.objective(outcome.z):.6g}", refresh=False)
             self.bar.update(len(self.path.removed) + (scenario >= 0) - self.bar.n)
-        support = self.pool.support(outcome) if support is None else support
-        return Step(scenario, outcome.z, support, violation, time.perf_counter() - self.start)
+        return Step(
+            scenario, outcome.z, self.pool.support(outcome), violation, time.perf_counter() - self.start
+        )
 
     def _violated(self) -> list[int]:
         z = self.path.steps[-1].z if self.path.steps else None
@@ -260,7 +256,9 @@ class Solve:
 
     def _improves(self, before: Outcome) -> bool:
         z = self.path.steps[-1].z
-        return z is not None and self.model.cost @ z < before.value - 1e-8 * max(abs(before.value), 1e-3)
+        return z is not None and float(self.model.cost @ z) < before.value - 1e-8 * max(
+            abs(before.value), 1e-3
+        )
 
     def _map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         return list(map(function, items) if self.options.workers == 1 else self.threads.map(function, items))
@@ -273,7 +271,7 @@ class Solve:
 
     def _tick(self) -> None:
         if self.checkpoint:
-            self.checkpoint.save(self.path, now=time.perf_counter() - self.start >= self.options.time_limit)
+            self.checkpoint.save(self.path)
         self._time_left()
 
     def _identity(self) -> dict[str, list[np.ndarray]]:
@@ -297,10 +295,6 @@ class Solve:
     def _result(self) -> ChanceResult:
         model, path = self.model, self.path
         steps = path.steps or [Step(-1, None, _NO_SCENARIOS, np.nan, 0.0)]
-        if (
-            path.status == "interrupted" and self.options.method != "big_m"
-        ):  # It may have come between two lines.
-            path.removed = list(dict.fromkeys([*path.removed, *(step.scenario for step in steps[1:][-1:])]))
         last, discarded = steps[-1], self._violated()
         points = np.array([np.full(len(model.cost), np.nan) if s.z is None else s.z for s in steps])
         objectives = model.cost_scale * (points @ model.cost) + model.offset

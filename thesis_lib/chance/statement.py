@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from thesis_lib._scenarios import check_fixed_parameters, checked_scenarios
 from thesis_lib.chance.black_box import BlackBox
@@ -33,17 +34,30 @@ class Statement:
         return list({variable.id: variable for part in parts for variable in part.variables()}.values())
 
     @property
+    def expressions(self) -> list[cp.Expression]:
+        return [row for row in self.rows if not isinstance(row, BlackBox)]
+
+    @property
     def has_black_box(self) -> bool:
         return any(isinstance(row, BlackBox) for row in self.rows)
 
     def compile(self, *, linearized: bool) -> Model:
         """The model with the present values of its fixed Parameters. Linearized rows stay outside it."""
-        rows, constraints = self.rows, self.constraints
-        if linearized:  # Tangents exist only inside the domain of a row.
-            domains = [c for row in rows if not isinstance(row, BlackBox) for c in row.domain]
-            constraints = constraints + [c for c in domains if c.is_dcp() and not _random(c, self.scenarios)]
-            rows = []
-        return compile_model(cp.Problem(self.objective, constraints), rows, self.scenarios, self.variables)
+        known = self.expressions
+        problem = cp.Problem(self.objective, self.constraints)
+        model = compile_model(problem, known, self.scenarios, self.variables, np.empty(0))
+        if not linearized:
+            return model
+        # Tangents exist only inside the domain of a row. The rows also tell the scale of the variables.
+        domains = [c for row in known for c in row.domain if c.is_dcp() and not _random(c, self.scenarios)]
+        problem = cp.Problem(self.objective, self.constraints + domains)
+        return compile_model(
+            problem, [], self.scenarios, self.variables, model.column_scales[: model.layout.size]
+        )
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.has_black_box and all(row.is_affine() for row in self.expressions)
 
     def slacks(self, model: Model, scenarios: Scenarios | None = None) -> Slacks:
         """The slacks of the model's own scenarios, or of others."""
@@ -52,7 +66,7 @@ class Statement:
         if scenarios is None:
             return AffineSlacks(model, model.theta)
         lifted = lift(
-            cp.Problem(cp.Minimize(0), [row <= 0 for row in self.rows]), scenarios, "chance_constraints"
+            cp.Problem(cp.Minimize(0), [g <= 0 for g in self.expressions]), scenarios, "chance_constraints"
         )
         return AffineSlacks(model, lifted.vectors())
 
@@ -119,7 +133,8 @@ def _listed(argument: str, items: Any, kinds: tuple[type, ...]) -> list[Any]:
     for position, item in enumerate(items):
         if not isinstance(item, kinds):
             raise InputError(
-                f"{argument}[{position}] is a {type(item).__name__}, not a cvxpy constraint such as `r @ x >= t`."
+                f"{argument}[{position}] is a {type(item).__name__}, not a "
+                "cvxpy constraint such as `r @ x >= t`."
             )
     return items
 

@@ -41,7 +41,7 @@ def summands(expression: cp.Expression) -> list[cp.Expression]:
 def subgradients(
     expression: cp.Expression, variables: list[cp.Variable], values: dict[Any, Array]
 ) -> list[Array] | None:
-    """For each Variable, an array (rows, *variable.shape) at the given leaf values. None where there is none."""
+    """An array (rows, *variable.shape) for each Variable at these leaf values, or None if none exists."""
     before = {leaf: leaf.value for leaf in values}
     try:
         for leaf, value in values.items():

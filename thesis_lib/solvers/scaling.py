@@ -21,12 +21,12 @@ def units(cones: Sequence[Cone]) -> np.ndarray:
 
 
 def equilibrate(
-    matrix: sp.csr_array, cones: Sequence[Cone], columns: np.ndarray, sizes: Array, width: int
+    matrix: sp.csr_array, cones: Sequence[Cone], columns: np.ndarray, sizes: Array, width: int, hints: Array
 ) -> tuple[sp.csr_array, Array]:
     """A map of the rows that keeps the cones as they are, and a scale for each variable; all powers of 2.
 
     Column t of `matrix` is a term that multiplies variable `columns[t]` (or 1, if that is `width`) by a
-    number of typical size `sizes[t]`.
+    number of typical size `sizes[t]`. `hints` suggests scales for the first variables.
     """
     height, unit = matrix.shape[0], units(cones)
     pairs = _rotated_pairs(matrix, cones)
@@ -51,7 +51,10 @@ def equilibrate(
     is_bound = (np.bincount(rows[variables < width], minlength=height) <= 1) & (np.bincount(unit)[unit] == 1)
     weights = np.where(is_bound[rows], 0.03, 1.0)
     fit = sp.hstack([row_scales[rows], sp.eye_array(width + 1, width, format="csr")[variables]], format="csr")
-    exponents = np.round(_least_squares(sp.diags_array(weights) @ fit, -weights * logs))
+    fit = sp.vstack(
+        [sp.diags_array(weights) @ fit, sp.eye_array(len(hints), fit.shape[1], k=row_scales.shape[1])]
+    )
+    exponents = np.round(_least_squares(fit.tocsr(), np.append(-weights * logs, np.log2(hints))))
     scales = 2.0 ** (row_scales @ exponents[: row_scales.shape[1]])
     scales[np.concatenate([pairs, pairs + 1])] /= 2  # Mixing twice doubles these rows.
     return mixing @ sp.diags_array(scales) @ mixing, 2.0 ** exponents[row_scales.shape[1] :]

@@ -307,20 +307,21 @@ def factorize(
         if k >= 0:
             inverse[j, k] = 1.0 - 2.0 * (basis[k] // n % 2)
             sides[k] = inverse[j, k] * z[j]
-    for a, k in enumerate(places):
+    for a in range(len(places)):
+        k = places[a]
         row = basis[k] - 4 * n
         coupling[a, k] = 1.0
-        for b, j in enumerate(free):
-            block[a, b] = columns[j, row]
+        for b in range(len(free)):
+            block[a, b] = columns[free[b], row]
         for j in range(n):
             sides[k] += columns[j, row] * z[j]
             if pinned_by[j] >= 0:
                 coupling[a, pinned_by[j]] = -columns[j, row] * inverse[j, pinned_by[j]]
     if len(free):
         lines = np.linalg.inv(block) @ coupling
-        for b, j in enumerate(free):
+        for b in range(len(free)):
             for k in range(n):
-                inverse[j, k] = lines[b, k]
+                inverse[free[b], k] = lines[b, k]
     for k in range(n):
         if limits[basis[k]] < np.inf:
             sides[k] = limits[basis[k]]

@@ -1,9 +1,9 @@
 """The asset allocation of Kůdela (2019), section 4.4, and returns from a user's file.
 
-    maximize t   subject to   P(t <= r @ x) >= 1 - epsilon,   sum(x) <= 1,   x >= 0.                (4.4.1)
+    maximize t   subject to   P(t <= r @ x) >= 1 - epsilon,   sum(x) <= 1,   x >= 0.          (4.4.1)
 
-The returns of the thesis are independent and normal, so the true optimum and the true probability of violation
-of any decision are known.
+The returns of the thesis are independent and normal, so the true optimum and the true probability of
+violation of any decision are known.
 """
 
 import os

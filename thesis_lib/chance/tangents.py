@@ -1,0 +1,161 @@
+"""The linearized variant of pooling (Kůdela 2019, section 4.3.3).
+
+A violated row g enters the pool as its tangent g(x0) + d @ (x - x0) <= 0, where d is a subgradient at x0. A
+scenario may give many tangents, and removing it removes them all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib.chance.black_box import BlackBox
+from thesis_lib.chance.model import Cuts, Model
+from thesis_lib.chance.relaxations import Outcome, solve_program
+from thesis_lib.chance.separation import largest, pairs_above
+from thesis_lib.chance.slacks import EvaluatedSlacks, Scan, Scenarios
+from thesis_lib.errors import InputError, SolverError
+from thesis_lib.solvers.cones import Array
+from thesis_lib.solvers.rows import subgradients
+
+
+class TangentSeparator:
+    def __init__(
+        self,
+        model: Model,
+        rows: Sequence[cp.Expression | BlackBox],
+        scenarios: Scenarios,
+        delta: float,
+        batch: int,
+    ) -> None:
+        self.model, self.delta, self.batch = model, delta, batch
+        self.slacks = EvaluatedSlacks(model.layout, model.column_scales, rows, scenarios)
+        self._rows, self._scenarios = rows, scenarios
+        self._last: tuple[Array, np.ndarray] | None = None
+        self._recent: Cuts | None = None
+        self._rounds = 0  # Since the last outcome that stood.
+
+    def forget(self, cuts: Cuts) -> None:
+        """A scenario may give any number of tangents, so there is no record to keep."""
+
+    def nearby(self, z: Array, kept: np.ndarray, count: int) -> None:
+        """Tangents are too costly to make on speculation."""
+
+    def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None = None) -> Cuts | None:
+        self._rounds += 1
+        if self._rounds > 2000 + 500 * len(self.model.cost):
+            raise SolverError(
+                "The tangents do not converge. The optimum may not be attained: bound the variables."
+            )
+        if outcome.status == "optimal":
+            # A tangent taken very far out would lose its constant term to rounding.
+            far = np.abs(outcome.z).max() > 1e5
+            cuts = self._on_the_way(0 * outcome.z, outcome.z, 1.0, kept, first) if far else None
+            cuts = cuts or self._at_optimum(outcome.z, kept, first)
+        else:
+            cuts = (
+                None if outcome.ray is None else self._on_the_way(outcome.z, outcome.ray, np.inf, kept, first)
+            )
+            if cuts is None and outcome.ray is None:
+                raise SolverError(f"The linearized problem gave no direction to follow. {outcome.detail}")
+        self._rounds *= cuts is not None
+        return cuts
+
+    def _on_the_way(
+        self, z: Array, direction: Array, end: float, kept: np.ndarray, first: int | None
+    ) -> Cuts | None:
+        """The nearest tangents that stop a move of `end` times the direction from z."""
+        for step in 10.0 ** np.arange(-2, 13) / np.abs(direction).max():
+            if step >= end:
+                break
+            cuts, _ = self._tangents(z + step * direction, kept, first)
+            if cuts is not None and cuts.planes is not None:
+                slopes = cuts.planes[:, :-1]
+                if (slopes @ direction > 1e-9 * np.abs(slopes) @ np.abs(direction)).any():
+                    return cuts
+        return None
+
+    def _at_optimum(self, z: Array, kept: np.ndarray, first: int | None) -> Cuts | None:
+        cuts, worst = self._tangents(z, kept, first)
+        last, self._last = self._last, None if cuts is None else (z, cuts.scenarios)
+        if cuts is None or last is None or not all(map(np.array_equal, last, (z, cuts.scenarios))):
+            return cuts
+        if (
+            worst < np.inf
+        ):  # The same tangents as before moved nothing: the solver's own tolerance is reached.
+            return None
+        raise SolverError(
+            f"Scenario {cuts.scenarios[0]} is outside the domain of the chance constraint, where it has no "
+            "tangent. Add constraints that keep the variables inside, or use method='pool_discard'."
+        )
+
+    def _tangents(self, z: Array, kept: np.ndarray, first: int | None) -> tuple[Cuts | None, float]:
+        """Tangents to the most violated rows, and the largest slack; infinite unless they touch at z."""
+        scan = self.slacks.scan(z, first)
+        self._check_recent(z, scan)
+        scenarios, rows, slacks = pairs_above(scan, self.delta, kept)
+        if not len(rows):
+            return None, 0.0
+        chosen = largest(slacks, self.batch)
+        planes, touching = zip(*(self._tangent(z, scenarios[i], rows[i]) for i in chosen), strict=True)
+        cuts = Cuts(scenarios[chosen], rows[chosen], np.array(planes))
+        first_tangents = self._recent is None
+        self._recent = cuts if self._recent is None else (cuts + self._recent)[:100]
+        if first_tangents:  # A short step shows a wrong slope that long ones can miss.
+            probe = z + 0.01 * (self._centre - z)
+            self._check_recent(probe, self.slacks.scan(probe, first))
+        lengths = [max(np.abs(plane[:-1]).max(), 1e-12 * abs(plane[-1]), 1e-300) for plane in planes]
+        scaled = replace(cuts, planes=np.array(planes) / np.array(lengths)[:, None])
+        return scaled, slacks.max() if all(touching) or slacks.max() < 1e-5 else np.inf
+
+    def _check_recent(self, z: Array, scan: Scan) -> None:
+        """A convex function lies above all its tangents. One that does not would give a wrong answer."""
+        if self._recent is None:
+            return
+        cuts = self._recent[self._recent.scenarios < len(scan.slacks)]
+        assert cuts.planes is not None
+        values, point = scan.slacks[cuts.scenarios, cuts.rows] * scan.sizes[cuts.rows], np.append(z, 1.0)
+        noise = 1e-5 * (np.abs(cuts.planes) @ np.abs(point) + scan.sizes[cuts.rows])
+        if (wrong := cuts.planes @ point > values + noise).any():
+            raise InputError(
+                f"A tangent of the chance constraint in scenario {cuts.scenarios[wrong][0]} lies above it at "
+                "another point. The constraint is not convex, or its subgradient is wrong."
+            )
+
+    def _tangent(self, z: Array, scenario: int, row: int) -> tuple[Array, bool]:
+        """The plane at z, and True; or, if z is on the edge of the domain, at a point further inside."""
+        ends = np.cumsum(self.slacks.row_counts)
+        index = int(np.searchsorted(ends, row, side="right"))
+        function, row, layout = self._rows[index], row - ends[index], self.model.layout
+        for inwards in (0, 1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.5, 1):
+            at = z + inwards * (self._centre - z) if inwards else z
+            point = layout.unpack(self.model.decision(at))
+            values = self.slacks.values(function, point, slice(scenario, scenario + 1))[0]
+            point |= {parameter: data[scenario] for parameter, data in self._scenarios.items()}
+            if not np.isfinite(values[row]):
+                continue
+            if isinstance(function, BlackBox):
+                variables, slopes = function.variables(), [function.subgradients(point, len(values))]
+            else:
+                variables = function.variables()
+                slopes = subgradients(function, variables, point) or []
+            if len(slopes) == len(variables) and all(np.isfinite(slope[row]).all() for slope in slopes):
+                plane = np.zeros(len(z) + 1)
+                for variable, slope in zip(variables, slopes, strict=True):
+                    np.add.at(plane, layout.columns(variable), slope[row])
+                plane[:-1] *= self.model.column_scales
+                plane[-1] = values[row] - plane[:-1] @ at
+                return plane, inwards == 0
+        raise SolverError(
+            f"Scenario {scenario} has no finite value and subgradient near the current point. "
+            "Add constraints that keep the variables inside the domain of the chance constraint."
+        )
+
+    @cached_property
+    def _centre(self) -> Array:
+        """Without an objective, an interior-point method ends well inside the base constraints."""
+        none = np.empty(0, np.intp)
+        program, rows = self.model.program(self.model.cuts(none, none))
+        return solve_program(replace(program, c=0 * program.c), rows, interior=True).z
