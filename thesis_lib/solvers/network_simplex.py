@@ -1,0 +1,179 @@
+"""The primal network simplex method for graphs with few hubs and many sources.
+
+It minimizes sum(cost * flow) subject to 0 <= flow <= capacity and the balance at every node. Nodes below
+`hubs` are hubs, the last hub is the root, and the others are sources, whose arcs all lead to hubs.
+
+A basis is a spanning tree. The price of a node is the cost of sending a unit along the tree to the root, and
+an arc's reduced cost is cost + price[head] - price[tail]. Nearly all sources are leaves of the tree, and a
+leaf's price follows from its parent's. So leaves are left out of the lists of children, and a pivot takes
+time in proportion to the number of hubs, however many sources there are.
+
+Ties in the ratio test keep the tree strongly feasible (Cunningham's rule), which prevents cycling.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int32]
+
+EMPTY, BASIC, FULL = 1, 0, -1
+"""The state of an arc, which is also the direction in which its flow can move."""
+
+NONE = -1
+_PRICING_BLOCK = 128
+
+
+class Graph(NamedTuple):
+    """Arcs and their flows. The arcs that leave node v are first[v] to first[v + 1] - 1."""
+
+    first: Ints
+    tail: Ints
+    head: Ints
+    cost: Floats
+    capacity: Floats
+    flow: Floats
+    state: Ints
+
+
+@njit(cache=True, nogil=True)
+def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple[Floats, int]:
+    """Improve a feasible flow in place, from the basis that joins each node to its parent by `tree_arc`.
+
+    Returns the prices of the hubs and the number of pivots, which is negative if they did not come to an end.
+    """
+    first, tail, head, cost, capacity, flow, state = graph
+    nodes, root = len(tree_arc), hubs - 1
+    parent, child = np.full(nodes, NONE, np.int32), np.full(nodes, NONE, np.int32)
+    after, before = np.full(nodes, NONE, np.int32), np.full(nodes, NONE, np.int32)
+    visited, price = np.full(nodes, NONE, np.int64), np.zeros(nodes)
+
+    # The steps are closures because numba inlines those, and spares them the reference counts of arrays.
+    def list_as_child(node: int) -> None:
+        sibling = child[parent[node]]
+        child[parent[node]], before[node], after[node] = node, NONE, sibling
+        if sibling != NONE:
+            before[sibling] = node
+
+    def unlist(node: int) -> None:
+        if before[node] == NONE:
+            child[parent[node]] = after[node]
+        else:
+            after[before[node]] = after[node]
+        if after[node] != NONE:
+            before[after[node]] = before[node]
+
+    def attach(node: int, new_parent: int) -> None:
+        parent[node] = new_parent
+        if new_parent >= hubs and child[new_parent] == NONE:
+            list_as_child(new_parent)
+        if node < hubs or child[node] != NONE:
+            list_as_child(node)
+
+    def detach(node: int) -> None:
+        if node < hubs or child[node] != NONE:
+            unlist(node)
+        if parent[node] >= hubs and child[parent[node]] == NONE:
+            unlist(parent[node])
+
+    def update_prices(top: int) -> None:
+        """Recompute the prices of a subtree, in preorder."""
+        node = top
+        while True:
+            if node != root:
+                arc = tree_arc[node]
+                price[node] = price[parent[node]] + (cost[arc] if tail[arc] == node else -cost[arc])
+            if child[node] != NONE:
+                node = child[node]
+                continue
+            while node != top and after[node] == NONE:
+                node = parent[node]
+            if node == top:
+                break
+            node = after[node]
+
+    def find_entering(node: int) -> tuple[int, int]:
+        """The best arc of the next block that has a profitable one, and the node at which to go on."""
+        best, entering, seen = -tolerance, NONE, 0
+        for _ in range(nodes):
+            own = price[node] if node < hubs else price[parent[node]] + cost[tree_arc[node]]
+            for arc in range(first[node], first[node + 1]):
+                gain = state[arc] * (cost[arc] + price[head[arc]] - own)
+                if gain < best:
+                    best, entering = gain, arc
+            seen += first[node + 1] - first[node]
+            node = node + 1 if node + 1 < nodes else 0
+            if entering != NONE and seen >= _PRICING_BLOCK:
+                break
+        return entering, node
+
+    def find_apex(start: int, end: int, stamp: int) -> int:
+        while start != NONE:
+            visited[start] = stamp
+            start = parent[start]
+        while visited[end] != stamp:
+            end = parent[end]
+        return end
+
+    def ratio_test(entering: int, start: int, end: int, apex: int) -> tuple[float, int, bool]:
+        """Flow goes from the apex to `start`, over to `end` and up again. The last tightest arc leaves."""
+        step, leaving, above_start = capacity[entering], NONE, False
+        while start != apex:
+            arc = tree_arc[start]
+            room = flow[arc] if tail[arc] == start else capacity[arc] - flow[arc]
+            if room < step:
+                step, leaving, above_start = room, start, True
+            start = parent[start]
+        while end != apex:
+            arc = tree_arc[end]
+            room = capacity[arc] - flow[arc] if tail[arc] == end else flow[arc]
+            if room <= step:
+                step, leaving, above_start = room, end, False
+            end = parent[end]
+        return max(step, 0.0), leaving, above_start
+
+    def push_up(node: int, apex: int, amount: float) -> None:
+        while node != apex:
+            arc = tree_arc[node]
+            flow[arc] += amount if tail[arc] == node else -amount
+            node = parent[node]
+
+    def rehang(node: int, new_parent: int, arc: int, last: int) -> None:
+        """Hang `node` from a new parent, and turn its old path upside down as far as `last`."""
+        while new_parent != last:
+            old_parent, old_arc = parent[node], tree_arc[node]
+            detach(node)
+            attach(node, new_parent)
+            tree_arc[node] = arc
+            node, new_parent, arc = old_parent, node, old_arc
+
+    for node in range(nodes - 1, -1, -1):
+        if node != root:
+            attach(node, tail[tree_arc[node]] + head[tree_arc[node]] - node)
+    update_prices(root)
+    cursor = 0
+    for pivots in range(1000 + 200 * first[nodes]):
+        entering, cursor = find_entering(cursor)
+        if entering == NONE:
+            return price[:hubs].copy(), pivots
+        direction = state[entering]
+        start, end = (
+            (tail[entering], head[entering]) if direction == EMPTY else (head[entering], tail[entering])
+        )
+        apex = find_apex(start, end, pivots)
+        step, leaving, above_start = ratio_test(entering, start, end, apex)
+        flow[entering] += direction * step
+        push_up(start, apex, -step)
+        push_up(end, apex, step)
+        if leaving == NONE:
+            state[entering] = -direction
+            continue
+        emptied = (tail[tree_arc[leaving]] == leaving) == above_start
+        state[tree_arc[leaving]], state[entering] = EMPTY if emptied else FULL, BASIC
+        lower, upper = (start, end) if above_start else (end, start)
+        rehang(lower, upper, entering, leaving)
+        update_prices(upper if upper >= hubs else lower)  # A source had no price while it was a leaf.
+    return price[:hubs].copy(), -1

@@ -1,0 +1,315 @@
+"""Minimum-cost flow from many sources, directly or through depots, into a few sinks.
+
+A source sends its supply to outlets. An outlet is a sink, which charges a fee, or a part of a depot, which
+passes the flow on to sinks at a bulk cost. Each outlet has a capacity, and takes at most a given share of
+any one source's supply.
+
+The dual has one price per outlet. Given the prices, a source simply fills its cheapest outlets in turn. So
+`solve` confines the prices to a box around a guess (the boxstep method of Marsten, Hogan and Blankenship).
+Within the box most sources have no choice left, and the network simplex method decides the others. The
+box is enforced by arcs that buy and sell flow at its faces. If none of them is used, the flow is optimal;
+otherwise the box moves and grows.
+
+Sources come in blocks of neighbours, so that an outlet far from a block is dismissed in one comparison.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from thesis_lib.errors import SolverError
+from thesis_lib.solvers.network_simplex import BASIC, EMPTY, FULL, Floats, Graph, Ints, optimize
+
+WHOLE = 1 - 1e-10
+"""Shares that add up to this much cover a source's supply."""
+
+_ROUNDS, _GROWTH = 200, 2.0
+
+
+class Costs(NamedTuple):
+    """Unit costs, infinite where there is no way. Locations count the sinks first, then the depots."""
+
+    direct: Floats  # by block, location and member of the block
+    lowest: Floats  # by block and location
+    highest: Floats
+    bulk: Floats  # by depot and sink
+
+
+class Outlets(NamedTuple):
+    """The sinks, in order and with a share of 1, then the parts of depots."""
+
+    location: Ints
+    share: Floats
+    capacity: Floats
+
+
+class Choices(NamedTuple):
+    """For source j, entries first[j] to first[j + 1] - 1 list outlets by rising cost plus price.
+
+    The source's supply runs out at entry marginal[j].
+    """
+
+    first: Ints
+    marginal: Ints
+    outlet: Ints
+    value: Floats
+
+
+class Flow(NamedTuple):
+    """An optimal flow. `amount` goes with the entries of `choices`."""
+
+    choices: Choices
+    amount: Floats
+    forwarded: tuple[Ints, Ints, Floats]  # depots, sinks and amounts, some of them zero
+    direct_cost: float
+    bulk_cost: float
+    fee_cost: float
+    scarcity: Floats  # the dual of each outlet's capacity
+    pivots: int
+
+
+def solve(
+    costs: Costs, outlets: Outlets, supply: Floats, fees: Floats, scarcity: Floats, radius: float
+) -> Flow:
+    """Start from the `scarcity` of a nearby solution, in a box of this `radius`. The sinks must suffice."""
+    count, root = len(outlets.location), len(outlets.location) + len(costs.bulk)
+    pivots = 0
+    for _ in range(_ROUNDS):
+        price, onward = prices(costs.bulk, outlets.location, fees, scarcity)
+        choices = rank_outlets(costs, outlets, supply, price, 2 * radius)
+        graph, tree_arc, amount, entry = _restrict(
+            costs.bulk, outlets, supply, fees, scarcity, price, onward, choices, radius
+        )
+        noise = 1e-12 * (np.abs(choices.value).max(initial=0) + np.abs(price).max() + radius)
+        found, steps = optimize(graph, tree_arc, root + 1, noise)
+        if steps < 0:
+            break
+        pivots += steps
+        scarcity = _scarcity(costs.bulk, outlets.location, fees, found[:count], noise)
+        first, flow = graph.first, graph.flow
+        sold, bought = flow[1 : 2 * count : 2], flow[first[root] : first[root + 1]]
+        if sold.sum() + bought.sum() <= 1e-11 * supply.sum():
+            chosen, forwarded = slice(first[root + 1], first[-1]), slice(first[count], first[root])
+            amount[entry[chosen]] = flow[chosen]
+            return Flow(
+                choices=choices,
+                amount=amount,
+                forwarded=(graph.tail[forwarded] - count, graph.head[forwarded], flow[forwarded]),
+                direct_cost=(amount * (choices.value - price[choices.outlet])).sum(),
+                bulk_cost=(flow[forwarded] * graph.cost[forwarded]).sum(),
+                fee_cost=(flow[: 2 * len(fees) : 2] * fees).sum(),
+                scarcity=scarcity,
+                pivots=pivots,
+            )
+        radius *= _GROWTH
+    raise SolverError(f"the flow solver did not settle in {pivots:,} pivots")
+
+
+@njit(cache=True, nogil=True)
+def prices(bulk: Floats, location: Ints, fees: Floats, scarcity: Floats) -> tuple[Floats, Floats]:
+    """What a unit costs from each outlet on, and from the far side of each depot on."""
+    depots, sinks = bulk.shape
+    price, onward = np.empty(len(scarcity)), np.empty(depots)
+    for sink in range(sinks):
+        price[sink] = fees[sink] + scarcity[sink]
+    for depot in range(depots):
+        least = np.inf
+        for sink in range(sinks):
+            least = min(least, bulk[depot, sink] + price[sink])
+        onward[depot] = least
+    for outlet in range(sinks, len(price)):
+        price[outlet] = onward[location[outlet] - sinks] + scarcity[outlet]
+    return price, onward
+
+
+def _scarcity(bulk: Floats, location: Ints, fees: Floats, price: Floats, noise: float) -> Floats:
+    """The inverse of `prices`. An unused outlet may be priced below its cost, and is raised to it."""
+    sinks, scarcity = len(fees), np.zeros(len(price))
+    scarcity[:sinks] = np.maximum(price[:sinks] - fees, 0)
+    scarcity[sinks:] = (price - prices(bulk, location, fees, scarcity)[0])[sinks:]
+    return np.where(scarcity > noise, scarcity, 0.0)
+
+
+def rank_outlets(costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float) -> Choices:
+    """List for each source the outlets that cost no more than `margin` above its marginal one."""
+    shortlists = _shortlists(costs.lowest, costs.highest, outlets.location, outlets.share, price, margin)
+    return _rank(costs.direct, outlets.location, outlets.share, supply, price, margin, *shortlists)
+
+
+@njit(cache=True, nogil=True)
+def _rank(
+    direct: Floats,
+    location: Ints,
+    share: Floats,
+    supply: Floats,
+    price: Floats,
+    margin: float,
+    shortlist: Ints,
+    bound: Floats,
+    length: Ints,
+) -> Choices:
+    """An insertion sort for each source, which keeps track of the marginal outlet and stops beyond it."""
+    blocks, _, width = direct.shape
+    first, marginal = np.zeros(len(supply) + 1, np.int32), np.zeros(len(supply), np.int32)
+    outlet, value = np.empty(width * length.sum(), np.int32), np.empty(width * length.sum())
+    end = 0
+    for block in range(blocks):
+        for member in range(width):
+            source, start = block * width + member, end
+            last, covered, limit = start - 1, 0.0, np.inf
+            for k in range(length[block] if supply[source] > 0 else 0):
+                if bound[block, k] > limit:
+                    break
+                candidate = shortlist[block, k]
+                offer = direct[block, location[candidate], member] + price[candidate]
+                if offer > limit:
+                    continue
+                slot = end
+                while slot > start and value[slot - 1] > offer:
+                    outlet[slot], value[slot] = outlet[slot - 1], value[slot - 1]
+                    slot -= 1
+                outlet[slot], value[slot] = candidate, offer
+                end += 1
+                if slot <= last or covered < WHOLE:
+                    last, covered = last + 1, covered + share[candidate]
+                    while covered - share[outlet[last]] >= WHOLE:
+                        last, covered = last - 1, covered - share[outlet[last]]
+                    if covered >= WHOLE:
+                        limit = value[last] + margin
+            while end > start and value[end - 1] > limit:
+                end -= 1
+            first[source + 1], marginal[source] = end, last
+    return Choices(first, marginal, outlet[:end], value[:end])
+
+
+@njit(cache=True, nogil=True)
+def _shortlists(
+    lowest: Floats, highest: Floats, location: Ints, share: Floats, price: Floats, margin: float
+) -> tuple[Ints, Floats, Ints]:
+    """For each block, the outlets that a member might choose, sorted by a lower bound on their value."""
+    blocks, count = len(lowest), len(price)
+    shortlist, bound = np.empty((blocks, count), np.int32), np.empty((blocks, count))
+    length = np.zeros(blocks, np.int32)
+    for block in range(blocks):
+        ceiling, end = np.inf, 0
+        for outlet in range(count):
+            most = highest[block, location[outlet]] + price[outlet]
+            if most < ceiling and share[outlet] >= WHOLE:
+                ceiling = most
+        for outlet in range(count):
+            least = lowest[block, location[outlet]] + price[outlet]
+            if least <= ceiling + margin and least < np.inf:
+                slot = end
+                while slot > 0 and bound[block, slot - 1] > least:
+                    shortlist[block, slot] = shortlist[block, slot - 1]
+                    bound[block, slot] = bound[block, slot - 1]
+                    slot -= 1
+                shortlist[block, slot], bound[block, slot] = outlet, least
+                end += 1
+        length[block] = end
+    return shortlist, bound, length
+
+
+@njit(cache=True, nogil=True)
+def _restrict(
+    bulk: Floats,
+    outlets: Outlets,
+    supply: Floats,
+    fees: Floats,
+    scarcity: Floats,
+    price: Floats,
+    onward: Floats,
+    choices: Choices,
+    radius: float,
+) -> tuple[Graph, Ints, Floats, Ints]:
+    """The problem with prices confined to the box, and the basis that is optimal at the box's centre.
+
+    Its nodes are the outlets, the depots, the root and the sources that still have a choice. Also returns
+    the amount for each entry of `choices`, and the entry that each arc of a source stands for.
+    """
+    location, share, room = outlets
+    listed, marginal, choice, value = choices
+    count, (depots, sinks) = len(price), bulk.shape
+    root, size = count + depots, 3 * count + depots * (sinks + 1) + listed[-1]
+    first, tree_arc = np.zeros(root + 2 + len(supply), np.int32), np.zeros(root + 1 + len(supply), np.int32)
+    tail, head, entry = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int32)
+    cost, capacity, flow, state = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int32)
+    amount, load = np.zeros(listed[-1]), np.zeros(root + 1)
+
+    def add_arc(node: int, to: int, unit_cost: float, most: float) -> int:
+        arc = first[node + 1]
+        tail[arc], head[arc], cost[arc], capacity[arc] = node, to, unit_cost, most
+        flow[arc], state[arc], first[node + 1] = 0.0, EMPTY, arc + 1
+        return arc
+
+    def make_basic(node: int, arc: int, carried: float) -> None:
+        tree_arc[node], state[arc], flow[arc] = arc, BASIC, carried
+
+    def drain(outlet: int) -> None:
+        """Pass an outlet's load on, and buy or sell at a face of the box what does not fit its price."""
+        arc, excess = first[outlet], load[outlet] - room[outlet]
+        if scarcity[outlet] == 0 and excess < 0:
+            make_basic(outlet, arc, load[outlet])
+        else:
+            state[arc], flow[arc] = FULL, room[outlet]
+            make_basic(outlet, arc + 1 if excess >= 0 else first[root] + outlet, abs(excess))
+        load[head[arc]] += flow[arc]
+
+    for outlet in range(count):
+        first[outlet + 1] = first[outlet]
+        if outlet < sinks:
+            add_arc(outlet, root, fees[outlet], room[outlet])
+        else:
+            add_arc(outlet, count + location[outlet] - sinks, 0.0, room[outlet])
+        add_arc(outlet, root, price[outlet] + radius, np.inf)
+    for depot in range(depots):
+        node = count + depot
+        first[node + 1] = first[node]
+        if onward[depot] == np.inf:
+            make_basic(node, add_arc(node, root, 0.0, 0.0), 0.0)
+            continue
+        for sink in range(sinks):
+            if bulk[depot, sink] + price[sink] <= onward[depot] + 2 * radius:
+                arc = add_arc(node, sink, bulk[depot, sink], np.inf)
+                if bulk[depot, sink] + price[sink] == onward[depot]:
+                    tree_arc[node] = arc
+    first[root + 1] = first[root]
+    for outlet in range(count):
+        add_arc(root, outlet, radius - price[outlet], np.inf)
+
+    node = root + 1
+    for source in range(len(supply)):
+        start, last, end, left = listed[source], marginal[source], listed[source + 1], supply[source]
+        if start == end:
+            continue
+        for k in range(start, last + 1):
+            amount[k] = left if k == last else share[choice[k]] * supply[source]
+            left -= amount[k]
+            load[choice[k]] += amount[k]
+        while value[start] < value[last] - 2 * radius:
+            start += 1
+        # A strongly feasible tree needs room on the basic arc. If no arc has any, there is no choice.
+        if share[choice[last]] < WHOLE and amount[last] >= share[choice[last]] * supply[source]:
+            last += 1
+        if end - start == 1 or last == end:
+            continue
+        first[node + 1] = first[node]
+        for k in range(start, end):
+            most = share[choice[k]] * supply[source] if share[choice[k]] < WHOLE else np.inf
+            arc = add_arc(node, choice[k], value[k] - price[choice[k]], most)
+            entry[arc], flow[arc] = k, amount[k]
+            if k < last:
+                state[arc] = FULL
+            elif k == last:
+                make_basic(node, arc, amount[k])
+        node += 1
+
+    for outlet in range(sinks, count):
+        drain(outlet)
+    for depot in range(count, root):
+        make_basic(depot, tree_arc[depot], load[depot])
+        load[head[tree_arc[depot]]] += load[depot]
+    for sink in range(sinks):
+        drain(sink)
+    return Graph(first[: node + 1], tail, head, cost, capacity, flow, state), tree_arc[:node], amount, entry
