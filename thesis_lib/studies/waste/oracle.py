@@ -1,0 +1,114 @@
+"""The second stage as a recourse oracle, of the kind that any user can give to `TwoStageProblem`.
+
+The oracle is defined for fractional d too. Option t at site i then acts as a station of its own, with
+capacity k_t d_it, that takes at most the share d_it of any place's waste. For whole d the shares bind
+nothing, and the value is that of (3.2.2) to (3.2.4). For fractional d it is a convex function above the
+model's own relaxation, and the knapsack cuts of `solvers.depot_cuts` are its tangents.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thesis_lib.errors import SolverError
+from thesis_lib.solvers import transshipment
+from thesis_lib.solvers.depot_cuts import lagrangian_cut
+from thesis_lib.solvers.transshipment import Flow, Outlets
+from thesis_lib.studies.waste.instance import Instance
+from thesis_lib.studies.waste.reduction import BLOCK, Sources, shortest_paths
+from thesis_lib.two_stage.fingerprint import digest
+from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
+
+REGULAR_LOAD, BULK_LOAD = 10.0, 24.0
+"""The tonnes that a vehicle carries (section 3.3.2)."""
+
+
+class FlowOracle:
+    """The cost of transport and fees, given d as a vector with the sizes of each site side by side.
+
+    Each scenario restarts from its own last prices, or at first from those of a coarse problem in which a
+    block of places is one source. So the order of scenarios and the number of threads change nothing.
+
+    Attributes:
+        rates: The cost of a tonne-kilometre in regular and in bulk transport, with the weight on distance.
+    """
+
+    block_size = 4
+
+    def __init__(self, instance: Instance, distance_weight: float = 0.0) -> None:
+        self.rates = (
+            instance.cost_per_tonne_km + distance_weight / REGULAR_LOAD,
+            instance.cost_per_tonne_km / instance.bulk_factor + distance_weight / BULK_LOAD,
+        )
+        self.scenario_count = len(instance.fees)
+        km, bulk_km = shortest_paths(instance)
+        self._waste = instance.waste_by_scenario
+        usual = self._waste.mean(axis=0)
+        self.sources = Sources(self.rates[0] * km, self.rates[1] * bulk_km, np.flatnonzero(usual))
+        self._coarse = self.sources.coarsened(usual)
+        self._fees = np.array(instance.fees[instance.plants.index], dtype=np.float64, order="C")
+        self._plant_capacity = instance.plants.to_numpy(np.float64)
+        self._sizes, yearly = instance.stations[["capacity", "cost"]].to_numpy(np.float64).T
+        self._rising = self._sizes.argsort()
+        self._useful = np.outer(np.isfinite(bulk_km).any(axis=1), self._sizes > 0)
+        # A cut shows that a station pays once its sources are priced its cost per tonne above it.
+        self._reach = float(np.median(yearly / np.where(self._sizes > 0, self._sizes, np.inf)))
+
+        self._is_warm = np.zeros(self.scenario_count, dtype=bool)
+        self._plant_scarcity = np.zeros(self._fees.shape)
+        self._station_scarcity = np.zeros((self.scenario_count, *self._useful.shape), dtype=np.float32)
+
+    @property
+    def fingerprint(self) -> str:
+        costs = self.sources.costs
+        return digest([costs.direct, costs.bulk, self._waste, self._fees, self._plant_capacity, self._sizes])
+
+    def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
+        built, outlets = self.outlets(x)
+        values, intercepts = np.empty(len(scenarios)), np.empty(len(scenarios))
+        slopes = np.empty((len(scenarios), *built.shape))
+        scarcity, sizes = np.empty(built.shape), self._sizes[self._rising]
+        for row, scenario in enumerate(scenarios):
+            flow = self.route(built, outlets, scenario)
+            values[row] = flow.direct_cost + flow.bulk_cost + flow.fee_cost
+            supply, fees = self._supply(scenario), self._fees[scenario]
+            intercepts[row], gains, scarcity[:, self._rising] = lagrangian_cut(
+                self.sources.costs, outlets, supply, fees, flow.scarcity, sizes, self._reach
+            )
+            slopes[row][:, self._rising] = -gains
+            self._station_scarcity[scenario][~built] = scarcity[~built]
+        return RecourseValues(values, slopes.reshape(len(scenarios), -1), intercepts)
+
+    def outlets(self, x: Array) -> tuple[NDArray[np.bool_], Outlets]:
+        """Which options are at least partly built, and the plants and those options as outlets."""
+        share = np.minimum(x.reshape(self._useful.shape), 1)
+        built = (share > 1e-9) & self._useful
+        site, size = np.nonzero(built)
+        plants = len(self._plant_capacity)
+        return built, Outlets(
+            location=np.r_[np.arange(plants), plants + site].astype(np.int32),
+            share=np.r_[np.ones(plants), share[built]],
+            capacity=np.r_[self._plant_capacity, self._sizes[size] * share[built]],
+        )
+
+    def route(self, built: NDArray[np.bool_], outlets: Outlets, scenario: int) -> Flow:
+        """The cheapest flow of one scenario."""
+        supply, fees = self._supply(scenario), self._fees[scenario]
+        guess = np.r_[self._plant_scarcity[scenario], self._station_scarcity[scenario][built]]
+        fine, coarse = self.sources, self._coarse
+        try:
+            if not self._is_warm[scenario]:
+                merged = coarse.supply(supply.reshape(-1, BLOCK).sum(axis=1))
+                guess = transshipment.solve(
+                    coarse.costs, outlets, merged, fees, guess, 3 * coarse.spacing
+                ).scarcity
+            flow = transshipment.solve(fine.costs, outlets, supply, fees, guess, fine.spacing)
+        except SolverError as error:
+            raise SolverError(f"In scenario {scenario}, {error}.") from None
+        self._plant_scarcity[scenario], self._station_scarcity[scenario][built] = np.split(
+            flow.scarcity, [len(fees)]
+        )
+        self._is_warm[scenario] = True
+        return flow
+
+    def _supply(self, scenario: int) -> Array:
+        return self.sources.supply(self._waste[scenario if len(self._waste) > 1 else 0])

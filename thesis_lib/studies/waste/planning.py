@@ -1,0 +1,171 @@
+"""Problem (3.2.1) to (3.2.7), solved by the library's Benders loop with the flow oracle.
+
+A pass over all scenarios is the costly step, so the loop starts from guesses made on a few of them. Every
+cut that the master gets, and so every bound, is summed over all scenarios. The loop first works on the
+relaxation within a trust region, rounds its points to plans, and turns to the integer master only if the
+gap is still open.
+
+The expected value cut of section 2.4 is not used: the recourse is concave in the fees, so EV lies above
+the optimum and the cut would remove it.
+"""
+
+import math
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from thesis_lib import _files, _options
+from thesis_lib.errors import InputError
+from thesis_lib.studies.waste import outcomes
+from thesis_lib.studies.waste.instance import Instance
+from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.studies.waste.starts import relaxed_guess, rounded
+from thesis_lib.two_stage import TwoStageProblem, TwoStageResult
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Plan(TwoStageResult):
+    """A two-stage result whose objective is the expected yearly cost, plus any weighted distance.
+
+    stations: by site id, the name, lat, lon, capacity, yearly cost and expected tonnes of each station.
+    outcomes: the costs and distance in each scenario, as from `evaluate`.
+    Both are empty if a limit or Ctrl-C came before the first plan.
+    """
+
+    stations: pd.DataFrame
+    outcomes: pd.DataFrame
+    instance: Instance
+    distance_weight: float
+
+    def flows(self, scenario: int = 0) -> pd.DataFrame:
+        """The tonnes on each road and bulk arc in one scenario, counted from 0."""
+        self._require_stations()
+        if _options.whole_number("scenario", scenario) >= len(self.instance.fees):
+            raise InputError(f"scenario={scenario} is too large. The last is {len(self.instance.fees) - 1}.")
+        oracle = FlowOracle(self.instance, self.distance_weight)
+        return outcomes.flows(
+            self.instance, oracle, outcomes.decision(self.instance, self.stations), int(scenario)
+        )
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of stations."""
+        self._require_stations()
+        _files.write_csv(path, self.stations.round({"tonnes": 1}).reset_index())
+
+    def _require_stations(self) -> None:
+        if not self.first_stage:
+            raise InputError(f"There is no plan yet: the status is {self.status!r}. Allow more time.")
+
+    def _rows(self) -> dict[str, object]:
+        rows = super()._rows()
+        if self.first_stage:
+            rows["objective"] = f"{self.objective:,.0f}"
+            rows["bounds"] = f"{self.lower_bound:,.0f} to {self.upper_bound:,.0f}"
+            rows["gap"] = f"{self.gap:.3%}"
+            rows["decision"] = (
+                f"stations at {len(self.stations)} of {len(self.instance.sites)} sites, "
+                f"for {self.stations['capacity'].sum():,.0f} t a year"
+            )
+        return rows
+
+
+def plan(
+    instance: Instance,
+    gap: float = 1e-3,
+    *,
+    distance_weight: float = 0.0,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Plan:
+    """Choose the stations with the least expected yearly cost.
+
+    Args:
+        gap: Stop once the plan is proven to be within this share of the optimum. Fees are most of the
+            cost, so all that stations can save may be a few per cent.
+        distance_weight: A charge for each kilometre that a vehicle drives, added to the objective.
+        time_limit: Seconds after which to return the best plan so far, as Ctrl-C does. Tabulating its
+            outcomes takes one more pass over the scenarios.
+        workers: The number of threads, by default one for each core.
+    """
+    started = time.monotonic()
+    deadline = started + _options.seconds_allowed(time_limit)
+    if not isinstance(instance, Instance):
+        raise InputError(
+            f"plan needs an Instance, not a {type(instance).__name__}. Use read_instance(folder)."
+        )
+    if _options.positive("gap", gap, or_zero=True) >= 1:
+        raise InputError(f"gap={gap} would accept any plan. It is a share: 1.5% is 0.015.")
+    if math.isinf(_options.positive("distance_weight", distance_weight, or_zero=True)):
+        raise InputError("distance_weight must be finite.")
+    workers = _options.worker_count(workers)
+
+    build = cp.Variable((len(instance.sites), len(instance.stations)), boolean=True, name="build")
+    construction = cp.sum(build @ instance.stations["cost"].to_numpy(float))
+    first_stage = cp.Problem(cp.Minimize(construction), [cp.sum(build, axis=1) <= 1])
+    oracle = FlowOracle(instance, distance_weight)
+    problem = TwoStageProblem(first_stage, oracle, probabilities=instance.weights)
+    sizes = instance.stations["capacity"].to_numpy(float)
+    try:
+        guess = relaxed_guess(instance, oracle, workers, deadline)
+    except KeyboardInterrupt:
+        result = replace(problem.solve(time_limit=0, progress=False), status="interrupted")
+    else:
+        result = problem.solve(
+            "trust_region",
+            gap=gap,
+            start=[rounded(guess, sizes), guess],
+            rounding=lambda x: [rounded(x, sizes)],
+            time_limit=None if time_limit is None else max(deadline - time.monotonic(), 0.0),
+            workers=workers,
+            progress=progress,
+        )
+    preparation = time.monotonic() - started - result.seconds
+    stations, table = _tabulate(instance, oracle, result, workers)
+    result = replace(
+        result,
+        history=result.history.assign(seconds=result.history["seconds"] + preparation),
+        notes=result.notes + instance.notes,
+        seconds=time.monotonic() - started,
+    )
+    return Plan(
+        **vars(result), stations=stations, outcomes=table, instance=instance, distance_weight=distance_weight
+    )
+
+
+def trade_off(
+    instance: Instance, distance_weights: Iterable[float], gap: float = 1e-3, **options: Any
+) -> pd.DataFrame:
+    """The cost-distance curve: for each weight, a plan's stations, expected cost and km, gap and status.
+
+    The cost leaves out the charge on distance. Further options go to `plan`.
+    """
+    rows = {}
+    for weight in distance_weights:
+        best = plan(instance, gap, distance_weight=weight, **options)
+        table = best.outcomes
+        cost, km = table["probability"] @ table[["cost", "km"]] if len(table) else (np.nan, np.nan)
+        rows[weight] = (len(best.stations), cost, km, best.gap, best.status)
+        if best.status == "interrupted":
+            break
+    columns = ["stations", "cost", "km", "gap", "status"]
+    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="distance_weight"), columns)
+
+
+def _tabulate(
+    instance: Instance, oracle: FlowOracle, result: TwoStageResult, workers: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    built = result.first_stage.get("build", np.zeros((len(instance.sites), len(instance.stations))))
+    site, size = np.nonzero(np.round(built))
+    stations = instance.places.loc[instance.sites[site], ["name", "lat", "lon"]].rename_axis("id")
+    stations[["capacity", "cost"]] = instance.stations[["capacity", "cost"]].to_numpy(float)[size]
+    if not result.first_stage:
+        return stations.assign(tonnes=0.0), pd.DataFrame()
+    table, passing = outcomes.simulate(instance, oracle, built, workers)
+    return stations.assign(tonnes=instance.weights @ passing[:, site]), table

@@ -1,0 +1,56 @@
+"""Good first points for the Benders loop. They are guesses: no bound rests on them.
+
+The relaxation is attacked by the Frank-Wolfe method on small batches of scenarios. Each step moves towards
+the plan that builds, at each site, the size whose knapsack gain most exceeds its cost.
+"""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from thesis_lib.studies.waste.instance import Instance
+from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.two_stage.protocols import Array
+
+STEPS, STEP_LENGTH = 20, 0.22
+MEMORY = 0.7  # the weight of earlier batches in the gradient
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+def relaxed_guess(instance: Instance, oracle: FlowOracle, workers: int, deadline: float) -> Array:
+    """A fractional d near the optimum of the relaxation, from about a third of a pass if there are many."""
+    costs, cumulated = instance.stations["cost"].to_numpy(float), np.cumsum(instance.weights)
+    batch = int(np.clip(len(cumulated) // (3 * STEPS), 4, 16))
+    share = np.zeros((len(instance.sites), len(costs)))
+    gradient = np.zeros(share.shape)
+    with ThreadPoolExecutor(workers) as pool:
+        for step in range(STEPS):
+            if time.monotonic() > deadline:
+                break
+            draws = (np.arange(batch) + (step + 1) * _GOLDEN % 1) / batch
+            scenarios, counts = np.unique(np.searchsorted(cumulated, draws), return_counts=True)
+            answers = pool.map(partial(oracle.solve, share.ravel()), scenarios[:, None])
+            slope = np.average([answer.slopes[0] for answer in answers], axis=0, weights=counts)
+            gradient = MEMORY * gradient + costs + slope.reshape(share.shape)
+            share *= 1 - STEP_LENGTH
+            share[np.arange(len(share)), gradient.argmin(axis=1)] += STEP_LENGTH * (gradient.min(axis=1) < 0)
+            share = _without_crumbs(share)
+    return share.ravel()
+
+
+def rounded(x: Array, sizes: Array) -> Array:
+    """Open the sites that are more than half open, each with the size nearest to its mixture of sizes."""
+    share = x.reshape(-1, len(sizes))
+    is_open = share.sum(axis=1) > 0.5
+    mixture = share[is_open] @ sizes / share[is_open].sum(axis=1)
+    whole = np.zeros(share.shape)
+    whole[is_open, np.abs(mixture[:, None] - sizes).argmin(axis=1)] = 1
+    return whole.ravel()
+
+
+def _without_crumbs(share: Array) -> Array:
+    """Hand small shares to the site's other sizes, because every share slows the flow solver."""
+    kept = np.where(share < STEP_LENGTH / 2, 0.0, share)
+    return kept * (share.sum(axis=1) / np.maximum(kept.sum(axis=1), 1e-9))[:, None]
