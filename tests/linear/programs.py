@@ -86,10 +86,11 @@ def plain_optimum(program):
     def joined(name, skip):
         return np.concatenate([getattr(first, name), *(getattr(stage, name)[skip:] for stage in stages)])
 
+    upper = joined("upper", n1)
     result = milp(
         np.concatenate([first.cost + sum(weighted)[:n1], *(cost[n1:] for cost in weighted)]),
         constraints=(matrix, joined("row_lower", 0), joined("row_upper", 0)),
-        bounds=(joined("lower", n1), joined("upper", n1)),
+        bounds=(joined("lower", n1), np.where(joined("integer", n1), np.floor(upper), upper)),
         integrality=joined("integer", n1),
         options={"mip_rel_gap": 0.0},
     )

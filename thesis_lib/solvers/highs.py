@@ -30,12 +30,13 @@ _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kInterrupt: "time_limit",
 }
 _PRIMAL_SIMPLEX = 4
+_USUAL = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 # Tried in turn, each from a cold start, when a solve ends without a verdict.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
-    {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX},
-    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
-    {"solver": "ipm"},
+    {"presolve": "on", **_USUAL},
+    {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX, **_USUAL},
+    {"solver": "ipm", "ipm_iteration_limit": 500, **_USUAL},
 )
 
 
@@ -71,7 +72,7 @@ class HighsModel:
         tolerance: float | None = None,
         **options: Any,
     ) -> None:
-        self._highs = highspy._core._Highs()
+        self._highs: Any = highspy._core._Highs()
         self._solution: Any = None
         self._verdict: Any = None
         self._limited = False

@@ -99,7 +99,7 @@ class Basis:
         moved[self.form.stage.rows] -= self.change.shifts
         step = self.factors.solve(moved)
         below, above = self.room_below - step - TOLERANCE, self.room_above - step + TOLERANCE
-        value = self.value + self.duals @ moved
+        value = self.value + float(self.duals @ moved)
         if len(self.form.stage.columns):
             return self._fit_costs_and_entries(changes, step, below, above, value)
         # Over the box of the shifts, most bounds hold for all scenarios, or one holds for none.

@@ -135,7 +135,8 @@ class Distribution:
         if not self.can_be_listed:
             raise InputError(
                 f"This problem has {self.describe_count()} scenarios, too many to solve exactly. "
-                "Use sampling: problem.sample(1000) is a problem of a thousand drawn scenarios."
+                "Use sampling: problem.estimate() gives a decision with confidence intervals, "
+                "and problem.sample(1000) a problem of drawn scenarios."
             )
         return [factor for factor in self.factors if isinstance(factor, Discrete)]
 

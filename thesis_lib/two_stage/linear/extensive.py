@@ -25,10 +25,10 @@ def solve_extensive(model: "LinearModel", settings: Settings, search: Search) ->
     search.check_limits()
     program = _written_out(model, settings)
     # Costs weighted by small probabilities would drown in the solver's absolute tolerance.
-    largest = max(np.abs(program.cost).max(), 1e-6)
-    scale = 2.0 ** np.floor(np.log2(np.clip(1e6 / largest, 1.0, np.count_nonzero(model.probabilities))))
+    rarest, largest = model.probabilities[model.probabilities > 0].min(), np.abs(program.cost).max()
+    scale = 2.0 ** np.floor(np.log2(max(1.0, min(1e-3 / rarest, 1e6 / max(largest, 1e-6)))))
     highs = replace(program, cost=scale * program.cost, offset=scale * program.offset).to_highs(
-        mip_rel_gap=settings.gap, mip_abs_gap=scale * settings.gap, dual_feasibility_tolerance=1e-8
+        mip_rel_gap=settings.gap, mip_abs_gap=scale * settings.gap
     )
     status = "interrupted"
     try:

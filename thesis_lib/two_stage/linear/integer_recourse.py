@@ -92,7 +92,7 @@ class IntegerRecourse:
         batch = recourse.stage.at(x, recourse.scenarios, recourse.differences)
         lower, upper = swept.values.copy(), np.full(len(swept.values), np.inf)
         now = self.first_stage.cost(x)
-        gap = search.settings.gap * max(1.0, abs(now + recourse.weights @ lower)) / 10
+        gap = search.settings.gap * max(1.0, abs(now + float(recourse.weights @ lower))) / 10
         # H(u) = distance + direction @ u
         direction = np.zeros(len(x))
         direction[self.links] = 1 - 2 * x[self.links]

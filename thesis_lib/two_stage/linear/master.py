@@ -5,10 +5,12 @@ solve, the remembered cuts that its solution violates become rows again, and the
 program stays small, and its optimum is still that of all the cuts.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from thesis_lib.solvers.highs import Status
@@ -47,11 +49,12 @@ class LinearMaster:
         self._rows = np.zeros(0, dtype=np.intp)  # the cut in each row after the first stage's own
         self._idle = np.zeros(0, dtype=np.intp)
         self._latest: Proposal | None = None
+        self._passed_on = 0  # cuts that the conic master has
 
     def add(self, cuts: Cuts) -> None:
         is_optimality = cuts.groups != FEASIBILITY
-        if is_optimality.any() and not self._has_cut.any():
-            self._choose_scale(cuts[is_optimality])
+        if is_optimality.any():
+            self._keep_in_scale(cuts[is_optimality])
         steepness = np.abs(cuts.slopes).max(axis=1, initial=0.0).clip(1e-6, None)
         self._units = np.append(self._units, np.where(is_optimality, self._scale / self.groups, steepness))
         opened = np.unique(cuts.groups[is_optimality & ~self._has_cut[cuts.groups]])
@@ -67,6 +70,8 @@ class LinearMaster:
     def solve(self, search: Search, box: Box | None = None) -> Proposal | Verdict:
         self._restrict(box)
         while True:
+            # A solve that takes longer than this is cycling, and is retried with other settings.
+            self._model.set_options(simplex_iteration_limit=1000 + 20 * sum(self._model.shape))
             status = self._verdict(self._model.solve(search.remaining))
             if status == "unbounded" and len(self._rows) < len(self.cuts):
                 self._activate(np.setdiff1d(np.arange(len(self.cuts)), self._rows))
@@ -78,9 +83,9 @@ class LinearMaster:
     def solve_in_integers(self, search: Search, gap: float) -> Proposal | Verdict:
         """An integer point whose model value is within the absolute ``gap`` of the proposal's bound."""
         model = self._model
-        self._restrict(None)
+        model.set_bounds(np.arange(self._width), *self.first.whole_bounds())
         model.set_integer(self.first.integer)
-        model.set_options(mip_abs_gap=gap / self._scale, presolve="choose")
+        model.set_options(mip_abs_gap=gap / self._scale, presolve="choose", simplex_iteration_limit=2**31 - 1)
         try:
             while True:
                 if search.incumbent is not None:
@@ -113,8 +118,6 @@ class LinearMaster:
         self._passed_on = len(self.cuts)
         return self._conic
 
-    _passed_on = 0
-
     def _clipped(self, proposal: Proposal | None) -> Proposal | None:
         """Without the specks that an interior-point method leaves beside the bounds."""
         if proposal is None:
@@ -124,10 +127,18 @@ class LinearMaster:
 
     # Rows
 
-    def _choose_scale(self, cuts: Cuts) -> None:
-        magnitude = np.abs(cuts.intercepts).mean() + np.abs(cuts.slopes).max(axis=1).mean()
-        self._scale = 2.0 ** np.round(np.log2(max(magnitude * self.groups / _MAGNITUDE, 1.0)))
-        self._model.set_costs(np.arange(self._width), self.first.cost / self._scale)
+    def _keep_in_scale(self, new: Cuts) -> None:
+        """Write the rows again if the terms of the new cuts are far from the size that suits HiGHS."""
+        x = np.zeros(self.size) if self._latest is None else self._latest.x
+        terms = np.abs(new.intercepts) + np.abs(new.slopes) @ np.abs(x) + np.abs(new.slopes).max(axis=1)
+        scale = 2.0 ** round(math.log2(max(terms.mean() * self.groups / _MAGNITUDE, 1.0)))
+        if 1 / 64 < scale / self._scale < 64:
+            return
+        self._scale, rows = scale, self._rows
+        self._units[self.cuts.groups != FEASIBILITY] = scale / self.groups
+        self._model.set_costs(np.arange(self._width), self.first.cost / scale)
+        self._delete(np.ones(len(rows), dtype=bool))
+        self._activate(rows)
 
     def _activate(self, new: Indices) -> None:
         if not len(new):
@@ -159,8 +170,11 @@ class LinearMaster:
     def _clean_up(self) -> None:
         stale = self._idle > _IDLE_SOLVES
         if len(self._rows) > 2 * (self.groups + self.size) and stale.any():
-            self._model.delete_rows(len(self.first.row_lower) + np.flatnonzero(stale))
-            self._rows, self._idle = self._rows[~stale], self._idle[~stale]
+            self._delete(stale)
+
+    def _delete(self, rows: NDArray[np.bool_]) -> None:
+        self._model.delete_rows(len(self.first.row_lower) + np.flatnonzero(rows))
+        self._rows, self._idle = self._rows[~rows], self._idle[~rows]
 
     # Solves
 

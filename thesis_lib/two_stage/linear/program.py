@@ -36,10 +36,15 @@ class LinearProgram:
     offset: float = 0.0
 
     def to_highs(self, **options: Any) -> HighsModel:
-        bounds = self.row_lower, self.row_upper, self.lower, self.upper
+        bounds = self.row_lower, self.row_upper, *self.whole_bounds()
         return HighsModel(
             self.cost, self.matrix, *bounds, integer=self.integer, offset=self.offset, **options
         )
+
+    def whole_bounds(self) -> tuple[Array, Array]:
+        """The bounds, rounded inwards on integer columns. HiGHS can miss the optimum if they are not."""
+        lower, upper = np.ceil(self.lower - 1e-9), np.floor(self.upper + 1e-9)
+        return np.where(self.integer, lower, self.lower), np.where(self.integer, upper, self.upper)
 
     def relaxed(self) -> "LinearProgram":
         return replace(self, integer=np.zeros_like(self.integer))
