@@ -62,8 +62,9 @@ def plain_portfolio(returns, k):
         removed.append(pool[best])
         highs.changeRowBounds(1 + best, -infinity, infinity)
         value, duals, slacks = pooling(removed)
-        if len(pool) > 5 * n:  # Keeps the baseline from slowing down as its pool ages.
-            stale = np.sort(np.argsort(slacks[pool])[3 * n :]).astype(np.int32)
+        support = np.count_nonzero(duals)
+        if len(pool) > 3 * support:  # The fastest pool size that we found for this baseline.
+            stale = np.sort(np.argsort(slacks[pool])[2 * support :]).astype(np.int32)
             highs.deleteRows(len(stale), 1 + stale)
             pool[:], duals = np.delete(pool, stale).tolist(), np.delete(duals, stale)
     return value, removed

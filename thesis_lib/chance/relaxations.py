@@ -5,7 +5,8 @@ linear program in a solver between changes.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -90,6 +91,7 @@ class Relaxation:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.cuts = model.cuts(np.empty(0, np.intp), np.empty(0, np.intp))
+        self._assembled: tuple[Cuts, ConeProgram, np.ndarray] | None = None
         if type(self) is Relaxation and is_polyhedral(sum(model.blocks.cones, model.cones)):
             self.name = "HiGHS"
 
@@ -109,15 +111,27 @@ class Relaxation:
     def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
         """Solve with the cuts of all scenarios but `without`. `start` is an outcome on fewer cuts."""
         used = self.cuts.scenarios != without
-        outcome = solve_program(*self.model.program(self.cuts[used]))
+        outcome = solve_program(*self._program(used))
         n = len(self.model.cost)
         outcome.z, outcome.ray = outcome.z[:n], None if outcome.ray is None else outcome.ray[:n]
         if outcome.status == "optimal":
             multipliers = np.zeros(len(used))
-            multipliers[used] = outcome.multipliers
+            multipliers[used] = outcome.multipliers if self.cuts.planes is None else outcome.multipliers[used]
             outcome.multipliers = multipliers
         outcome.cuts = len(used)
         return outcome
+
+    def _program(self, used: np.ndarray) -> tuple[ConeProgram, np.ndarray]:
+        if self.cuts.planes is None:
+            return self.model.program(self.cuts[used])
+        # Linear cuts are assembled once for all trials, and one that is left out becomes 0 <= 1.
+        if self._assembled is None or self._assembled[0] is not self.cuts:
+            self._assembled = (self.cuts, *self.model.program(self.cuts))
+        _, program, rows = self._assembled
+        present, A = np.ones(len(program.b), bool), copy(program.A)
+        present[rows] = used
+        A.data = A.data * present[A.indices]
+        return replace(program, A=A, b=np.where(present, program.b, 1.0)), rows
 
     def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
         """Solve without each candidate. The pool lacks most scenarios, so the values are lower bounds."""

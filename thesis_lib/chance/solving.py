@@ -4,11 +4,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import ThreadpoolController
 
 from thesis_lib._progress import progress_bar
 from thesis_lib._stored import FilePath
@@ -55,6 +58,11 @@ class Options:
     progress: bool
 
 
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
 class _OutOfTime(Exception):
     pass
 
@@ -76,7 +84,9 @@ class Solve:
     def run(self) -> ChanceResult:
         methods = {"extensive": self._extensive, "big_m": self._big_m, "cvar": self._cvar}
         try:
-            methods.get(self.options.method, self._pool_and_discard)()
+            # Trials use every core, and the idle threads of BLAS would spin against them.
+            with _blas().limit(limits=1) if self.options.removals else nullcontext():
+                methods.get(self.options.method, self._pool_and_discard)()
         except _OutOfTime:
             self.path.status = "time_limit"
         except KeyboardInterrupt:
