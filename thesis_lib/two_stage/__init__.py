@@ -3,5 +3,6 @@
 from thesis_lib.two_stage.problem import TwoStageProblem
 from thesis_lib.two_stage.protocols import RecourseOracle, RecourseValues
 from thesis_lib.two_stage.result import TwoStageResult
+from thesis_lib.two_stage.sampling.result import SamplingResult
 
-__all__ = ["RecourseOracle", "RecourseValues", "TwoStageProblem", "TwoStageResult"]
+__all__ = ["RecourseOracle", "RecourseValues", "SamplingResult", "TwoStageProblem", "TwoStageResult"]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,15 +12,21 @@ from numpy.typing import ArrayLike
 
 from thesis_lib import _display, _options
 from thesis_lib.solvers.expressions import dense
-from thesis_lib.two_stage import information, inputs
+from thesis_lib.two_stage import information, inputs, risk
 from thesis_lib.two_stage.checkpoint import checked_record
 from thesis_lib.two_stage.cluster import is_client
 from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.passes import scenario_values
+from thesis_lib.two_stage.penalty import penalized
 from thesis_lib.two_stage.protocols import Array, Model, RecourseOracle
 from thesis_lib.two_stage.result import TwoStageResult
+from thesis_lib.two_stage.sampling.drawing import Sampler, Source, generator
+from thesis_lib.two_stage.sampling.estimation import Estimation, Plan
+from thesis_lib.two_stage.sampling.result import SamplingResult
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
+from thesis_lib.two_stage.solving import run
+from thesis_lib.two_stage.statement import Stages, Statement, statement_of
 
 
 class TwoStageProblem:
@@ -119,7 +124,7 @@ class TwoStageProblem:
             checked_record(model, settings)
         search = Search(settings, model.first_stage.sign)
         with search.running():
-            _run(model, search)
+            run(model, search)
         if settings.client is not None and "workers" not in search.choices:
             search.notes.append("This method ran on local threads, not on the Dask cluster.")
         model.first_stage.assign(search.incumbent)
@@ -156,10 +161,85 @@ class TwoStageProblem:
         settings = Settings(gap=gap, workers=_options.worker_count(workers), progress=progress)
         search = Search(settings, model.first_stage.sign)
         with search.running():
-            _run(model, search)
+            run(model, search)
         if search.status == "interrupted":
             raise KeyboardInterrupt
         return information.value_of_information(model, search)
+
+    def sample(
+        self,
+        count: int,
+        *,
+        sampler: Sampler | None = None,
+        sampling: str = "auto",
+        seed: int | np.random.Generator | None = 0,
+    ) -> "TwoStageProblem":
+        """The sample average approximation (1.2.5): this problem with `count` drawn scenarios.
+
+        sampler: what to draw from in place of the problem's own scenarios. Either a function
+            `(count, rng) -> scenarios`, or a frozen SciPy distribution for each random Parameter.
+        sampling: "latin_hypercube" or "monte_carlo". "auto" takes the first if quantiles are known.
+        seed: a number, a NumPy generator, or None for a different sample each time.
+        """
+        source = Source(statement_of(self, "Sampling"), sampler, sampling)
+        return _stated(source.draw(_options.whole_number("count", count, 1), generator(seed)))
+
+    def estimate(
+        self,
+        sample_size: int = 200,
+        *,
+        replications: int = 10,
+        evaluation_size: int | None = None,
+        decision: Any = None,
+        confidence: float = 0.95,
+        sampler: Sampler | None = None,
+        sampling: str = "auto",
+        seed: int | np.random.Generator | None = 0,
+        method: str = "auto",
+        gap: float = 1e-6,
+        time_limit: float | None = None,
+        workers: Any = None,
+        progress: bool = True,
+    ) -> SamplingResult:
+        """Decide by sampling, with confidence intervals on the optimal value and the decision's gap.
+
+        Each replication solves `sample_size` scenarios, and prices the decision on these and on
+        `evaluation_size` others (five times as many by default). The decision is the optimum of one more
+        sample, unless `decision` gives one as for `evaluate`. It fills in the first-stage Variables.
+
+        sampler, sampling, seed: as for `sample`.
+        method, gap: how each sample is solved, as for `solve`.
+        time_limit: return what the finished replications show, as Ctrl-C does.
+        workers: a number of threads or a `dask.distributed.Client`. It does not change the answer.
+        """
+        source, first = Source(statement_of(self, "Sampling"), sampler, sampling), self._model.first_stage
+        plan = Plan.checked(sample_size, replications, evaluation_size, confidence)
+        client = workers if is_client(workers) else None
+        settings = Settings(
+            method=method,
+            gap=gap,
+            time_limit=_options.seconds_allowed(time_limit),
+            workers=_options.worker_count(workers if client is None else None),
+            client=client,
+            progress=progress,
+        )
+        x = None if decision is None else inputs.checked_decision(first, decision, "decision", whole=True)
+        return Estimation(source, first, plan, settings).run(x, generator(seed))
+
+    def penalized(self, penalty: float) -> "TwoStageProblem":
+        """Problem (1.2.7): a scenario may violate its constraints, and pays `penalty` times the most it does.
+
+        Bounds on second-stage Variables still hold, also those written as constraints such as `y >= 0`.
+        """
+        return _stated(penalized(statement_of(self, "A penalty"), penalty))
+
+    def mean_cvar(self, alpha: float = 0.95, weight: float = 0.5) -> "TwoStageProblem":
+        """The problem whose objective is (1 - weight) * mean + weight * CVaR.
+
+        CVaR is the mean of the worst 1 - alpha of the outcomes. The first stage gains the variable
+        `cvar_threshold`, which ends at the second stage's value at risk.
+        """
+        return _stated(risk.mean_cvar(statement_of(self, "CVaR"), alpha, weight))
 
     def __repr__(self) -> str:
         return _display.summary_text("Two-stage problem", self._compiled.describe())
@@ -168,9 +248,7 @@ class TwoStageProblem:
         return _display.summary_html("Two-stage problem", self._compiled.describe())
 
 
-def _run(model: Model, search: Search) -> None:
-    if search.settings.method == "progressive_hedging":
-        hedging = import_module("thesis_lib.two_stage.hedging")
-        hedging.progressive_hedging(model, search.settings, search)
-    else:
-        model.solve(search.settings, search)
+def _stated(statement: Statement) -> TwoStageProblem:
+    if isinstance(statement, Stages):
+        return TwoStageProblem(*statement)
+    return TwoStageProblem._from_model(statement)

@@ -1,0 +1,69 @@
+"""The parts that progressive hedging runs with, for a linear or a conic model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from thesis_lib.errors import InputError
+from thesis_lib.solvers.cones import ConeProgram
+from thesis_lib.two_stage.conic.master import ConicMaster
+from thesis_lib.two_stage.decomposition import decompose
+from thesis_lib.two_stage.hedging.copies import Copies
+from thesis_lib.two_stage.hedging.rule import Hedging
+from thesis_lib.two_stage.linear.conversion import as_cone_program
+from thesis_lib.two_stage.linear.master import LinearMaster
+from thesis_lib.two_stage.linear.model import LinearModel
+from thesis_lib.two_stage.linear.recourse import LinearRecourse
+from thesis_lib.two_stage.passes import ScenarioPass
+from thesis_lib.two_stage.protocols import Master, Recourse
+from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.settings import Settings
+
+# The cuts only bound the optimum here, and more groups make that bound tighter.
+GROUPS = 50
+
+
+def progressive_hedging(model: Any, settings: Settings, search: Search) -> None:
+    _refuse_unsuitable(model, settings)
+    first, active = model.first_stage, np.flatnonzero(model.probabilities)
+    total, groups = model.probabilities.sum(), settings.groups(len(active), GROUPS)
+    master: Master
+    recourse: Recourse
+    if isinstance(model, LinearModel):
+        recourse = LinearRecourse(model.program, first.size, groups)
+        master = LinearMaster(model.program.first, first.size, recourse.groups)
+    else:
+        recourse = ScenarioPass(model.oracle(settings), model.probabilities, groups)
+        master = ConicMaster(first.program, first.size, recourse.groups)
+    search.choices["method"] = "progressive_hedging"
+    alone = _scenario_programs(model, total)
+    copies = Copies(lambda k: alone(active[k]), model.probabilities[active] / total, first.size, search)
+    decompose(model, master, recourse, Hedging(copies, first), settings, search)
+
+
+def _scenario_programs(model: Any, total: float) -> Callable[[int], ConeProgram]:
+    """f + total * Q_k, whose mean is the objective even if the probabilities' total misses one."""
+    weight = np.array([total])
+    if not isinstance(model, LinearModel):
+        return lambda k: model.extensive_form(np.array([k]), weight)
+    program, differences = model.program, model.program.distribution.listed()[0]
+    return lambda k: as_cone_program(program.with_scenarios(differences[[k]], weight).extensive_form())
+
+
+def _refuse_unsuitable(model: Any, settings: Settings) -> None:
+    holder = model.program if isinstance(model, LinearModel) else model
+    if not hasattr(holder, "has_integer_recourse"):
+        raise InputError(
+            'Progressive hedging needs the second stage as a model, not an oracle. Use method="level".'
+        )
+    if not settings.relax and (holder.has_integer_recourse or model.first_stage.integer.any()):
+        raise InputError(
+            "Progressive hedging need not converge with integer variables. "
+            'Use method="auto", or pass relax=True to drop the integrality.'
+        )
+    if settings.warm_start == "sample":
+        raise InputError(
+            'Progressive hedging begins at the wait-and-see decisions. Leave warm_start="sample" out.'
+        )

@@ -1,0 +1,1 @@
+"""Sample average approximation (section 1.2 of the thesis)."""

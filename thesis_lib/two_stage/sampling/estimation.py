@@ -1,0 +1,135 @@
+"""The multiple replications procedure of Mak, Morton and Wood.
+
+For a minimization, the optimum v_N of a sample of N scenarios is too low on average, and no decision x
+is better than the optimum v:
+
+    E v_N  <=  v  <=  E F(x, xi).
+
+1. Fix a decision x, by solving one sample unless the user gives it.
+2. In each replication solve a new sample for v_N, price x on that same sample, and price x on another.
+3. The replications are independent, so Student's t gives an interval for each mean (see `result`).
+
+The gap is estimated from the price and the optimum on the same sample, whose noise largely cancels.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thesis_lib import _options
+from thesis_lib._progress import progress_bar
+from thesis_lib.two_stage.protocols import Array, FirstStage
+from thesis_lib.two_stage.sampling.drawing import Source
+from thesis_lib.two_stage.sampling.replications import Outcome, Replication, outcomes, solve_sample
+from thesis_lib.two_stage.sampling.result import SamplingResult, interval_of
+from thesis_lib.two_stage.search import Search, Stopped
+from thesis_lib.two_stage.settings import Settings
+from thesis_lib.two_stage.statement import compiled
+
+NOTES = {
+    "infeasible": "A sample is infeasible, and so is the problem. penalized() puts a price on violations.",
+    "unbounded": "A sample is unbounded. A larger one may not be; otherwise bound the Variables.",
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    sample_size: int
+    replications: int
+    evaluation_size: int
+    confidence: float
+
+    @classmethod
+    def checked(cls, size: int, replications: int, evaluation_size: int | None, confidence: float) -> "Plan":
+        size = _options.whole_number("sample_size", size, 1)
+        fresh = 5 * size if evaluation_size is None else evaluation_size
+        return cls(
+            size,
+            _options.whole_number("replications", replications, 2),
+            _options.whole_number("evaluation_size", fresh, 1),
+            _options.probability("confidence", confidence),
+        )
+
+
+class Estimation:
+    def __init__(self, source: Source, first_stage: FirstStage, plan: Plan, settings: Settings) -> None:
+        self.source, self.first_stage, self.plan, self.settings = source, first_stage, plan, settings
+        self.started, self.deadline = time.monotonic(), time.time() + settings.time_limit
+        self.status = "estimated"
+        self.decision: Array | None = None
+        self.done: list[Outcome] = []
+
+    def run(self, decision: Array | None, rng: np.random.Generator) -> SamplingResult:
+        for_decision, for_replications = rng.spawn(2)
+        try:
+            self.decision = self._decide(for_decision) if decision is None else decision
+            if self.decision is not None:
+                self._replicate(self.decision, for_replications)
+        except Stopped:
+            self.status = "time_limit"
+        except KeyboardInterrupt:
+            self.status = "interrupted"
+        self.first_stage.assign(self.decision)
+        return self._result()
+
+    def _decide(self, rng: np.random.Generator) -> Array | None:
+        """Step 1."""
+        search = Search(replace(self.settings, client=None), self.first_stage.sign)
+        try:
+            solve_sample(compiled(self.source.draw(self.plan.sample_size, rng)), search)
+        finally:
+            self.decision = search.incumbent
+        if search.incumbent is None:
+            self.status = search.status or self.status
+        return search.incumbent
+
+    def _replicate(self, decision: Array, rng: np.random.Generator) -> None:
+        """Step 2."""
+        plan, settings = self.plan, self.settings
+        bar = progress_bar("sampling", total=plan.replications, unit=" replications", show=settings.progress)
+        with bar, closing(outcomes(self._tasks(decision, rng), settings.workers, settings.client)) as results:
+            for outcome in results:
+                if outcome.optimum == np.inf:
+                    self.status, self.decision, self.done = "infeasible", None, []
+                    return
+                self.done.append(outcome)
+                low, high = interval_of(self.done, self.first_stage.sign, plan.confidence)
+                bar.set_postfix_str(f"optimum in [{low:.7g}, {high:.7g}]", refresh=False)
+                bar.update()
+
+    def _tasks(self, decision: Array, rng: np.random.Generator) -> Iterator[Replication]:
+        alone = Settings(method=self.settings.method, gap=self.settings.gap)
+        for _ in range(self.plan.replications):
+            sizes = self.plan.sample_size, self.plan.evaluation_size
+            sample, evaluation = map(compiled, map(self.source.draw, sizes, rng.spawn(2)))
+            yield Replication(sample, evaluation, decision, alone, self.deadline)
+
+    def _result(self) -> SamplingResult:
+        """Step 3."""
+        plan, notes = self.plan, [NOTES[self.status]] if self.status in NOTES else []
+        if failures := sum(outcome.failures for outcome in self.done):
+            tried = len(self.done) * (plan.sample_size + plan.evaluation_size)
+            notes.append(
+                f"The decision has no feasible recourse in {failures:,} of {tried:,} scenarios, so its "
+                "expected objective is infinite. penalized() puts a price on violations."
+            )
+        if any(outcome.optimum == -np.inf for outcome in self.done):
+            notes.append(NOTES["unbounded"])
+        return SamplingResult._of(
+            self.done,
+            self.first_stage.sign,
+            status=self.status,
+            confidence=plan.confidence,
+            first_stage={} if self.decision is None else self.first_stage.named(self.decision),
+            choices={
+                "sampling": self.source.scheme,
+                "sample_size": plan.sample_size,
+                "evaluation_size": plan.evaluation_size,
+                "method": self.settings.method,
+            },
+            notes=tuple(notes),
+            seconds=time.monotonic() - self.started,
+        )
