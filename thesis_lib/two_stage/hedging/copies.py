@@ -38,7 +38,7 @@ class Bunch:
             cones=tuple(cone for program in programs for cone in program.cones),
         )
 
-    def on_copies(self, values: Array) -> Array:
+    def on_copies(self, values: Array | float) -> Array:
         spread = np.zeros(len(self.owner))
         spread[self.columns] = values
         return spread
@@ -56,8 +56,8 @@ class Copies:
             part = slice(start, min(start + self.bunch_size, len(weights)))
             self.bunches.append(Bunch(part, [program(k) for k in range(part.start, part.stop)], size))
 
-    def prox(self, centres: Array, rho: Array, search: Search) -> Array | None:
-        """For each k the minimizer of F_k(x) + sum_i rho_i (x_i - centres_ki)^2 / 2, if all have one."""
+    def prox(self, centres: Array, rho: float, search: Search) -> Array | None:
+        """For each k the minimizer of F_k(x) + rho |x - centres_k|^2 / 2, if all have one."""
 
         def solve(bunch: Bunch) -> Array | None:
             # The origin moves to the centres, so that the solver's relative tolerance is one on F_k.

@@ -2,9 +2,9 @@
 
 Each scenario decides on its own copy x_k, and prices w_k with mean zero pull the copies together:
 
-    x_k  = argmin  F_k(x) + w_k @ x + |x - mean|^2_rho / 2
+    x_k  = argmin  F_k(x) + w_k @ x + rho |x - mean|^2 / 2
     mean = sum_k p_k x_k
-    w_k += rho * (x_k - mean)
+    w_k += rho (x_k - mean)
 
 The loop prices each mean, for an upper bound. There are two lower bounds, and both hold at every
 iteration, whatever rho is. Prices with mean zero cancel wherever the copies agree, so
@@ -15,30 +15,30 @@ And pricing a mean gives cuts at no cost, whose master bounds the optimum too. T
 where a price makes one scenario unbounded. The cuts never change the copies or the prices.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from thesis_lib.two_stage.hedging.copies import Copies
-from thesis_lib.two_stage.protocols import Array, Evaluation, FirstStage, Master, Proposal, Verdict
-from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.protocols import Array, Evaluation, Master, Proposal, Verdict
+from thesis_lib.two_stage.search import Search, relative_gap
 from thesis_lib.two_stage.stabilization import Level, Retreat, Wrapper
 
-import os
 PHASE = "hedging"
-# Iterations between two Lagrangian bounds, and between two changes of rho.
+# Iterations between two Lagrangian bounds.
 PERIOD = 5
 # Hedging has stalled if this many iterations do not halve the gap.
-PATIENCE = 100
+PATIENCE = 50
+# rho changes by STEP when one residual is IMBALANCE times the other, within RANGE of its first value.
+STEP, IMBALANCE, RANGE = 1.2, 1.5, 1e4
 
 
 class Hedging(Wrapper):
     """If hedging stalls or a scenario has no minimizer, the level method goes on with the cuts so far."""
 
-    def __init__(self, copies: Copies, first_stage: FirstStage) -> None:
+    def __init__(self, copies: Copies) -> None:
         super().__init__(Retreat(Level()))
-        self.copies, self.first_stage = copies, first_stage
-        self.mean, self.rho = np.zeros(copies.size), np.ones(copies.size)
+        self.copies, self.best = copies, np.inf
+        self.mean = np.zeros(copies.size)
+        self.rho = self.first_rho = 1.0
         self.prices = np.zeros((len(copies.weights), copies.size))
         self.gaps: list[float] = []
         self.has_given_up = self.mean_is_cut_off = False
@@ -56,15 +56,16 @@ class Hedging(Wrapper):
         search.check_limits()
         if self.mean_is_cut_off and (near := self._nearest_allowed(master, search)) is not None:
             return near
-        if self._has_stalled(search):
+        if self._has_stalled():
             return self._give_up("stalled", master, search)
         if not (self._hedge(search) if self.gaps else self._begin(search)):
             return self._give_up("met a scenario without a solution", master, search)
-        self.gaps.append(search.gap)
+        self.gaps.append(relative_gap(search.lower, self.best))
         return Proposal(self.mean, phase=PHASE)
 
     def observe(self, proposal: Proposal, evaluation: Evaluation, value: float | None) -> None:
         self.mean_is_cut_off = proposal.phase == PHASE and value == np.inf
+        self.best = min(self.best, np.inf if value is None else value)
         self.inner.observe(proposal, evaluation, value)
 
     def _begin(self, search: Search) -> bool:
@@ -76,7 +77,7 @@ class Hedging(Wrapper):
         p = self.copies.weights
         self.mean = p @ x
         size = abs(bound) if np.isfinite(bound) else 1.0
-        self.rho = self.rho * max(size, 1.0) / max(p @ (x**2).sum(axis=1), 1.0)
+        self.rho = self.first_rho = max(size, 1.0) / max(float(p @ (x**2).sum(axis=1)), 1.0)
         self.prices = self.rho * (x - self.mean)
         return True
 
@@ -95,21 +96,20 @@ class Hedging(Wrapper):
 
     def _balance(self, x: Array, before: Array) -> None:
         """Raise rho while the copies disagree more than their mean moves, and lower it in the other case."""
-        p = self.copies.weights
-        disagreement, movement = np.sqrt(p @ ((x - self.mean) ** 2).sum(axis=1)), np.linalg.norm(self.mean - before)
-        R, F = float(os.environ.get("HR", 3)), float(os.environ.get("HF", 1.5))
-        if disagreement > R * movement:
-            self.rho = self.rho * F
-        elif movement > R * disagreement:
-            self.rho = self.rho / F
+        disagreement = np.sqrt(self.copies.weights @ ((x - self.mean) ** 2).sum(axis=1))
+        movement = np.linalg.norm(self.mean - before)
+        if disagreement > IMBALANCE * movement:
+            self.rho = min(self.rho * STEP, self.first_rho * RANGE)
+        elif movement > IMBALANCE * disagreement:
+            self.rho = max(self.rho / STEP, self.first_rho / RANGE)
 
     def _nearest_allowed(self, master: Master, search: Search) -> Proposal | None:
         """Without complete recourse the means may be infeasible until the limit, so try a point close by."""
-        near = master.prox(self.mean, 100 * float(self.rho.max()), search)
+        near = master.prox(self.mean, 100 * self.rho, search)
         return None if near is None else Proposal(near.x, phase="repair")
 
-    def _has_stalled(self, search: Search) -> bool:
-        return len(self.gaps) >= PATIENCE and not search.gap < self.gaps[-PATIENCE] / 2
+    def _has_stalled(self) -> bool:
+        return len(self.gaps) >= PATIENCE and not self.gaps[-1] < self.gaps[-PATIENCE] / 2
 
     def _give_up(self, reason: str, master: Master, search: Search) -> Proposal | Verdict:
         self.has_given_up = True
