@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import stats
-from small_models import HEATING, Supply, newsvendor
 
 import thesis_lib as tl
+from tests.sampling.small_models import HEATING, Supply, newsvendor
 from thesis_lib.two_stage.sampling.result import SamplingResult
 
 UNIFORM = stats.uniform(0, 90)
@@ -108,7 +108,9 @@ def test_dask_gives_the_same_answer(heating):
     conic = Supply(0, curvature=0.3).problem()
     problem, _, demand = newsvendor([1.0])
     cases = (heating, None), (conic, None), (problem, lambda n, rng: {demand: rng.uniform(0, 90, n)})
-    with distributed.Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as client:
+    with distributed.Client(
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+    ) as client:
         for case, sampler in cases:
             there, here = (case.estimate(9, replications=3, sampler=sampler, workers=w) for w in (client, 1))
             assert there.replications.equals(here.replications)
@@ -183,7 +185,9 @@ def test_bad_arguments(options, message):
         problem.estimate(**options(demand))
 
 
-@pytest.mark.parametrize(("folder", "size", "width"), [("20term", 10, 0.03), ("ssn", 20, 3), ("storm", 10, 0.001)])
+@pytest.mark.parametrize(
+    ("folder", "size", "width"), [("20term", 10, 0.03), ("ssn", 20, 3), ("storm", 10, 0.001)]
+)
 def test_intervals_overlap_the_published_estimates(testsets, folder, size, width):
     with open(testsets / "smps" / "expected.csv") as file:
         row = next(row for row in csv.DictReader(file) if row["folder"] == folder)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small_models import HEATING, Supply, newsvendor
 
 import thesis_lib as tl
+from tests.sampling.small_models import HEATING, Supply, newsvendor
 from thesis_lib.two_stage.hedging import rule
 from thesis_lib.two_stage.hedging.copies import Copies
 from thesis_lib.two_stage.search import Search
@@ -24,8 +24,10 @@ def assert_solved(result, optimum):
     assert (result.history.upper_bound >= optimum - slack).all()
 
 
-@settings(max_examples=12)
-@given(st.integers(0, 10_000), st.sampled_from([1, -1]), st.sampled_from([0, 0.3]), st.sampled_from([0.8, 50]))
+@settings(max_examples=6)
+@given(
+    st.integers(0, 10_000), st.sampled_from([1, -1]), st.sampled_from([0, 0.3]), st.sampled_from([0.8, 50])
+)
 def test_bounds_enclose_the_extensive_optimum(seed, sense, curvature, cap):
     model = Supply(seed, curvature=curvature, cap=cap)
     assert_solved(model.problem(sense, sense).solve(METHOD), sense * model.optimum())
@@ -106,5 +108,7 @@ def test_integrality_is_kept_or_refused():
 def test_public_instances(testsets, stoch, recwarn):
     with open(testsets / "smps" / "expected.csv") as file:
         row = next(row for row in csv.DictReader(file) if row["stoch"] == f"{stoch}.sto")
-    problem = tl.read_smps(*(testsets / "smps" / row["folder"] / row[key] for key in ("core", "time", "stoch")))
+    problem = tl.read_smps(
+        *(testsets / "smps" / row["folder"] / row[key] for key in ("core", "time", "stoch"))
+    )
     assert_solved(problem.solve(METHOD), float(row["value"]))

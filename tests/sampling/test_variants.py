@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small_models import HEATING, Supply, newsvendor
 
 import thesis_lib as tl
+from tests.sampling.small_models import HEATING, Supply, newsvendor
 
 SEEDS, SENSES = st.integers(0, 10_000), st.sampled_from([1, -1])
 METHODS = st.sampled_from(["auto", "benders", "level"])
@@ -68,7 +68,7 @@ def test_a_large_penalty_changes_nothing_for_independent_factors():
 @pytest.mark.parametrize(
     ("constraint", "violation"),
     [
-        (lambda t: cp.SOC(t, np.array([3.0, 4.0])), 5),
+        (lambda t: cp.SOC(t, cp.Constant([3.0, 4.0])), 5),
         (lambda t: cp.NonNeg(t - 2), 2),
         (lambda t: cp.Zero(t - 2), 2),
         (lambda t: cp.bmat([[t, 3], [3, t]]) >> 0, 3),

@@ -26,7 +26,9 @@ class Bunch:
 
     def __init__(self, part: slice, programs: list[ConeProgram], size: int) -> None:
         widths = [len(program.c) for program in programs]
-        squares = [sp.csc_array((n, n)) if p.P is None else p.P for p, n in zip(programs, widths, strict=True)]
+        squares = [
+            sp.csc_array((n, n)) if p.P is None else p.P for p, n in zip(programs, widths, strict=True)
+        ]
         self.part, self.owner = part, np.repeat(np.arange(len(programs)), widths)
         self.columns = np.cumsum([0, *widths[:-1]])[:, None] + np.arange(size)
         self.offsets = np.array([program.offset for program in programs])
@@ -47,7 +49,9 @@ class Bunch:
 class Copies:
     """`weights` are probabilities that sum to one, and `program(k)` minimizes F_k with x first."""
 
-    def __init__(self, program: Callable[[int], ConeProgram], weights: Array, size: int, search: Search) -> None:
+    def __init__(
+        self, program: Callable[[int], ConeProgram], weights: Array, size: int, search: Search
+    ) -> None:
         self.weights, self.size, self.tolerance = weights, size, tolerance_for(search.settings.gap)
         self.bunch_size = search.settings.bunch_size or max(1, BUNCH_DIMENSION // sum(program(0).A.shape))
         self.bunches = []

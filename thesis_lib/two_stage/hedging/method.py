@@ -44,7 +44,9 @@ def progressive_hedging(model: Any, settings: Settings, search: Search) -> None:
     if isinstance(model, LinearMasterModel):
         run_loop(model, model.first, recourse, rule, None, settings, search)
     else:
-        decompose(model, ConicMaster(first.program, first.size, recourse.groups), recourse, rule, settings, search)
+        decompose(
+            model, ConicMaster(first.program, first.size, recourse.groups), recourse, rule, settings, search
+        )
 
 
 def _scenario_programs(model: Any, total: float) -> Callable[[int], ConeProgram]:

@@ -15,10 +15,10 @@ import numpy as np
 
 from thesis_lib.two_stage.information import expectation
 from thesis_lib.two_stage.passes import scenario_values
-from thesis_lib.two_stage.solving import run
 from thesis_lib.two_stage.protocols import Array, Model
 from thesis_lib.two_stage.search import Search, Stopped
 from thesis_lib.two_stage.settings import Settings
+from thesis_lib.two_stage.solving import run
 
 
 class Outcome(NamedTuple):
