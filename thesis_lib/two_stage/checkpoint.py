@@ -66,7 +66,7 @@ def checked_record(model: Model, settings: Settings) -> dict[str, Any]:
     for name in SHAPING:
         if (then := record.get("options", {}).get(name)) != getattr(settings, name):
             raise InputError(
-                f"The checkpoint {path} was written with {name}={then!r}. Pass the same, or name another file."
+                f"The checkpoint {path} was written with {name}={then!r}. Pass the same, or use another file."
             )
     return record
 

@@ -58,7 +58,8 @@ class _BlockDiagonal:
         self.kept = np.flatnonzero((pattern.columns >= left) & (pattern.rows >= top))
         self.m, self.n = shape[0] - top, shape[1] - left
         self.rows = pattern.rows[self.kept] - top
-        self.heights = np.bincount(pattern.columns[self.kept] - left, minlength=self.n)
+        self.pattern = self.rows, pattern.columns[self.kept] - left
+        self.heights = np.bincount(self.pattern[1], minlength=self.n)
 
     def __call__(self, entries: Array) -> sp.csc_array:
         count = len(entries)

@@ -84,10 +84,13 @@ def _automatic(model: "ConicModel", settings: Settings, search: Search) -> None:
 
 def _decomposed(model: "ConicModel", settings: Settings, search: Search) -> None:
     first, oracle, rule = model.first_stage, model.oracle(settings), stabilization_for(settings.method)
-    search.choices.update(method=settings.method, bunch_size=oracle.bunch_size)
+    search.choices["method"] = settings.method
+    search.choices.update(
+        {"subproblems": "compiled"} if oracle.compiled else {"bunch_size": oracle.bunch_size}
+    )
     groups: int | Indices = settings.groups(-(-len(model.active) // (settings.bunch_size or 1)))
     if settings.warm_start == "sample":
-        nested = nested_groups(model)
+        nested = nested_groups(model, (1 if oracle.compiled else 3) * np.sqrt(len(model.active)))
         sample = Sample(model, nested)
         search.choices.update(warm_start="sample", sample_size=len(sample.scenarios))
         if settings.multicut is None:

@@ -20,6 +20,8 @@ from thesis_lib.two_stage.settings import Settings
 
 # Rows plus columns of a bunch. Larger ones save no more set-up, and need more interior-point iterations.
 BUNCH_DIMENSION = 700
+# Rows plus columns of all scenarios from which the compiled kernel repays the time to load it.
+COMPILED_DIMENSION = 50_000
 
 
 class ConicModel:
@@ -71,7 +73,12 @@ class ConicModel:
             methods.refuse_integer_recourse(self)
         bunch_size = settings.bunch_size or max(1, BUNCH_DIMENSION // sum(self.template.shape))
         tolerance = tolerance_for(settings.gap)
-        return ConicOracle(self.template, self.first_stage.size, min(bunch_size, len(self.active)), tolerance)
+        compiled = (
+            settings.bunch_size is None and len(self.active) * sum(self.template.shape) >= COMPILED_DIMENSION
+        )
+        return ConicOracle(
+            self.template, self.first_stage.size, min(bunch_size, len(self.active)), tolerance, compiled
+        )
 
     def extensive_form(self, scenarios: Indices, weights: Array) -> ConeProgram:
         """f(x) + sum_k weights_k Q_k(x) over some scenarios, with x in the first columns."""

@@ -1,4 +1,4 @@
-"""The recourse of a conic template, solved in bunches by Clarabel.
+"""The recourse of a conic template, solved in bunches by Clarabel or, if small, by a compiled kernel.
 
 A scenario whose solution fails the checks of `bunch` goes to the feasibility problem of `elastic`, which
 either gives a feasibility cut or shows that it is feasible. It is then solved again in a smaller bunch,
@@ -13,6 +13,7 @@ import numpy as np
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
 from thesis_lib.solvers.cones import ConeProgram
+from thesis_lib.solvers.small_cones import SmallPrograms, is_small
 from thesis_lib.solvers.template import Template
 from thesis_lib.two_stage.conic.bunch import Answers, Structure, Subproblems, largest
 from thesis_lib.two_stage.conic.elastic import elastic_template, widened
@@ -23,20 +24,31 @@ FEASIBILITY_TOLERANCE = 1e-8
 # The largest relative residual or duality gap from which a cut is made.
 ACCEPTED_ERROR = 1e-6
 # Rows plus columns of a block: enough to spread the cost of the array operations, few enough to share out.
-BLOCK_DIMENSION = 4000
+BLOCK_DIMENSION, COMPILED_BLOCK_DIMENSION = 4000, 30_000
 
 
 class ConicOracle:
     """Q_k for the scenarios of a template whose first `size` columns are x."""
 
-    def __init__(self, template: Template, size: int, bunch_size: int = 1, tolerance: float = 1e-9) -> None:
-        self.structure = Structure(template, size)
+    def __init__(
+        self,
+        template: Template,
+        size: int,
+        bunch_size: int = 1,
+        tolerance: float = 1e-9,
+        compiled: bool = False,
+    ) -> None:
+        structure = self.structure = Structure(template, size)
         self.bunch_size, self.tolerance = bunch_size, tolerance
         self.scenario_count = template.lifted.count
-        self.block_size = bunch_size * max(1, BLOCK_DIMENSION // (sum(template.shape) * bunch_size))
+        self.compiled = compiled and is_small(template.cones, structure.A.n)
+        if self.compiled:
+            self._small = SmallPrograms(template.cones, structure.A.pattern, structure.P.pattern)
+        dimension = COMPILED_BLOCK_DIMENSION if self.compiled else BLOCK_DIMENSION
+        self.block_size = bunch_size * max(1, dimension // (sum(template.shape) * bunch_size))
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
-        answers = self._in_bunches(x, scenarios, self.bunch_size)
+        answers = self._first_attempt(x, scenarios)
         doubtful = _doubtful(answers)
         if len(doubtful):
             answers.put(doubtful, self._with_care(x, scenarios[doubtful]))
@@ -44,9 +56,8 @@ class ConicOracle:
 
     def violations(self, x: Array, scenarios: Indices) -> Answers:
         """The least t of each scenario's feasibility problem, with a cut on it."""
-        answers = self._elastic._in_bunches(x, scenarios, self.bunch_size)
-        for i in _doubtful(answers):
-            answers.put(np.array([i]), self._elastic._alone(x, scenarios[i], 0.0)[0])
+        answers = self._elastic._first_attempt(x, scenarios)
+        self._elastic._insist(x, scenarios, answers, np.zeros(len(scenarios)))
         return answers
 
     def recourse(self, x: Array, scenario: int) -> Array | None:
@@ -56,8 +67,20 @@ class ConicOracle:
             return None
         return np.concatenate([x, self._alone(x, scenario, self.violations(x, scenarios).values[0])[1]])
 
+    def _first_attempt(self, x: Array, scenarios: Indices) -> Answers:
+        """The errors tell which scenarios have succeeded."""
+        if not self.compiled:
+            return self._in_bunches(x, scenarios, self.bunch_size)
+        problems, structure = Subproblems(self.structure, x, scenarios), self.structure
+        A, P = problems.data.A[:, structure.A.kept], problems.data.P[:, structure.P.kept]
+        y, z, s, solved = self._small.solve(problems.c, A, problems.b, P, self.tolerance)
+        answers = problems.answers(y, z, s)
+        answers.errors[~solved] = np.inf
+        if 0 < len(few := _doubtful(answers)) <= self.bunch_size:  # many would suggest infeasibility
+            answers.put(few, self._in_bunches(x, scenarios[few], self.bunch_size))
+        return answers
+
     def _in_bunches(self, x: Array, scenarios: Indices, bunch_size: int) -> Answers:
-        """One attempt at each scenario. The errors tell which have succeeded."""
         problems = Subproblems(self.structure, x, scenarios)
         y, z, s = (np.zeros(like.shape) for like in (problems.c, problems.b, problems.b))
         solved = np.zeros(len(scenarios), dtype=bool)
@@ -80,12 +103,16 @@ class ConicOracle:
         infeasible = answers.intercepts + answers.slopes @ x > allowance
         answers.values[infeasible] = np.inf
         answers.errors[~infeasible] = np.inf
+        self._insist(x, scenarios, answers, violations)
+        return answers
+
+    def _insist(self, x: Array, scenarios: Indices, answers: Answers, violations: Array) -> None:
+        """Replace the doubtful answers, which belong to feasible scenarios."""
         for bunch_size in sorted({max(1, self.bunch_size // 4), 1}, reverse=True):
             if len(rest := _doubtful(answers)):
                 answers.put(rest, self._in_bunches(x, scenarios[rest], bunch_size))
         for i in _doubtful(answers):
             answers.put(np.array([i]), self._alone(x, scenarios[i], violations[i])[0])
-        return answers
 
     def _alone(self, x: Array, scenario: int, violation: float) -> tuple[Answers, Array]:
         """The answer and y of a feasible scenario, by any means."""
@@ -124,7 +151,9 @@ class ConicOracle:
     @cached_property
     def _elastic(self) -> "ConicOracle":
         template = elastic_template(self.structure.template)
-        return ConicOracle(template, self.structure.size, self.bunch_size, min(self.tolerance, 1e-9))
+        return ConicOracle(
+            template, self.structure.size, self.bunch_size, min(self.tolerance, 1e-9), self.compiled
+        )
 
 
 def _solve(program: ConeProgram, tolerance: float, retry: bool = True) -> clarabel.ConeSolution:

@@ -41,10 +41,13 @@ if TYPE_CHECKING:
 LARGEST_DIMENSION = 100_000
 
 
-def nested_groups(model: "ConicModel") -> Indices:
-    """The group of each scenario: 0 for the first sample, and g for those that the g-th doubling adds."""
+def nested_groups(model: "ConicModel", wanted: float) -> Indices:
+    """The group of each scenario: 0 for the first sample, and g for those that the g-th doubling adds.
+
+    The first sample has about `wanted` scenarios, or more if x is long.
+    """
     count = len(model.active)
-    size = max(1, min(max(int(3 * np.sqrt(count)), 3 * model.first_stage.size), count // 8))
+    size = max(1, min(max(int(wanted), 3 * model.first_stage.size), count // 8))
     # Likely scenarios come first (Efraimidis and Spirakis). The seed is fixed, so solves are repeatable.
     keys = np.random.default_rng(0).exponential(size=count) / model.probabilities[model.active]
     ranks = np.argsort(np.argsort(keys))
