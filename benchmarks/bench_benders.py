@@ -7,12 +7,14 @@ import multiprocessing
 import resource
 import time
 import warnings
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from benchmarks.harness import Results, best_time
 from thesis_lib.studies import examples
+from thesis_lib.two_stage.settings import Settings
 
 GAP = 1e-6
 TEXTBOOK_SCENARIOS = 500
@@ -131,14 +133,29 @@ def large_instance(results, count=60_000):
         target="0.5",
         met=memory <= their_memory / 2,
     )
-    alone, alone_seconds, _ = in_own_process(ours, 1, count, 1)
-    assert alone == value
-    results.speedup(f"{case}: two workers against one", ours=seconds, baseline=alone_seconds, target=1.6)
+    for example in (1, 2):
+        (one, slow), (two, fast) = (best_time(partial(ours, example, count, workers)) for workers in (1, 2))
+        assert one == two
+        case = f"example {example}, K = {count:,}: two workers against one"
+        results.speedup(case, ours=fast, baseline=slow, target=1.6)
+
+
+def kernel(results, count=6000):
+    """One pass on one thread, which is what the compiled interior-point method is for."""
+    for number, problem in enumerate((examples.example_1(count), examples.example_2(count)), start=1):
+        model, scenarios = problem._model, np.arange(count)
+        x = problem.solve(progress=False).first_stage["x"]
+        compiled = model.oracle(Settings())
+        bunched = model.oracle(Settings(bunch_size=compiled.bunch_size))
+        fast, slow = (best_time(partial(o.solve, x, scenarios), repeat=2)[1] for o in (compiled, bunched))
+        case = f"example {number}, one pass over {count:,}: compiled kernel against Clarabel in bunches"
+        results.add(case, ours=fast, baseline=slow, measured=f"{slow / fast:.1f}×")
 
 
 def main():
     warnings.simplefilter("ignore")
     results = Results("benders")
+    kernel(results)  # first, so that numba has compiled it
     large_instance(results)
     for example, count in ((1, 6000), (2, 7500)):
         case = f"example {example}, K = {count:,}"

@@ -326,7 +326,7 @@ def _correct(shape: Shape, v: Work, length: float, gap: float, inequalities: int
 
 @step
 def _correct_second_order(v: Work, r: int, end: int, mu: float, length: float) -> None:
-    """With V^2 = D and u = Vs, add V t to the aim, where u o t = mu e - V ds o V^-1 dz in Jordan's product."""
+    """With V^2 = D and u = Vs, add V t to the aim, where u o t = mu e - V ds o V^-1 dz (Jordan products)."""
     u, t = v.scaled, v.push
     _scale(v, v.s, u, r, end)
     _scale(v, v.ds, t, r, end)  # the predictor has V^-1 dz = -u - V ds

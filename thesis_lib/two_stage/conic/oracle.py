@@ -60,13 +60,6 @@ class ConicOracle:
         self._elastic._insist(x, scenarios, answers, np.zeros(len(scenarios)))
         return answers
 
-    def recourse(self, x: Array, scenario: int) -> Array | None:
-        """The optimal (x, y) of one scenario, or None if it has none."""
-        scenarios = np.array([scenario])
-        if not np.isfinite(self.solve(x, scenarios).values[0]):
-            return None
-        return np.concatenate([x, self._alone(x, scenario, self.violations(x, scenarios).values[0])[1]])
-
     def _first_attempt(self, x: Array, scenarios: Indices) -> Answers:
         """The errors tell which scenarios have succeeded."""
         if not self.compiled:
@@ -112,20 +105,18 @@ class ConicOracle:
             if len(rest := _doubtful(answers)):
                 answers.put(rest, self._in_bunches(x, scenarios[rest], bunch_size))
         for i in _doubtful(answers):
-            answers.put(np.array([i]), self._alone(x, scenarios[i], violations[i])[0])
+            answers.put(np.array([i]), self._alone(x, scenarios[i], violations[i]))
 
-    def _alone(self, x: Array, scenario: int, violation: float) -> tuple[Answers, Array]:
-        """The answer and y of a feasible scenario, by any means."""
+    def _alone(self, x: Array, scenario: int, violation: float) -> Answers:
+        """The answer for a feasible scenario, by any means."""
         problem = Subproblems(self.structure, x, np.array([scenario]))
         for outcome, z, s in self._attempts(problem, violation):
             if outcome.status == "unbounded":
-                return Answers(
-                    np.array([-np.inf]), np.zeros((1, len(x))), np.zeros(1), np.zeros(1)
-                ), outcome.x
+                return Answers(np.array([-np.inf]), np.zeros((1, len(x))), np.zeros(1), np.zeros(1))
             if outcome.is_solved(ACCEPTED_ERROR):
                 answers = problem.answers(outcome.x[None], z[None], s)
                 if not len(_doubtful(answers)):
-                    return answers, outcome.x
+                    return answers
         raise SolverError(
             f"Clarabel could not solve scenario {scenario} accurately (it said: {outcome.detail}). "
             "Rescale the second stage so that its numbers are of similar size, and bound the first stage."
