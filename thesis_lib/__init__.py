@@ -1,25 +1,26 @@
 """Two-stage and chance-constrained convex programs, after J. Kůdela's thesis (2019)."""
 
-from importlib import import_module
-from typing import Any
-
+from thesis_lib import chance, two_stage
+from thesis_lib.chance import BlackBox, ChanceProblem, ChanceResult
 from thesis_lib.errors import InputError, SolverError
+from thesis_lib.formats import read_table
+from thesis_lib.formats.results import load_result
+from thesis_lib.formats.smps import read_smps
+from thesis_lib.two_stage import RecourseOracle, RecourseValues, TwoStageProblem, TwoStageResult
 
-__all__ = ["InputError", "SolverError"]
-
-
-def __getattr__(name: str) -> Any:
-    for family in ("chance", "two_stage", "formats"):
-        try:
-            module = import_module(f"thesis_lib.{family}")
-        except ModuleNotFoundError:
-            continue
-        if name == family:
-            return module
-        if name in getattr(module, "__all__", ()):
-            return getattr(module, name)
-    if name == "read_smps":
-        return import_module("thesis_lib.formats.smps").read_smps
-    if name == "load_result":
-        return import_module("thesis_lib.formats.results").load_result
-    raise AttributeError(name)
+__all__ = [
+    "BlackBox",
+    "ChanceProblem",
+    "ChanceResult",
+    "InputError",
+    "RecourseOracle",
+    "RecourseValues",
+    "SolverError",
+    "TwoStageProblem",
+    "TwoStageResult",
+    "chance",
+    "load_result",
+    "read_smps",
+    "read_table",
+    "two_stage",
+]

@@ -1,5 +1,6 @@
 """Chance-constrained convex programs: Pool & Discard, its guarantees, and safe approximations."""
 
+from thesis_lib.chance import safe
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.guarantees import (
     clopper_pearson,
@@ -19,5 +20,6 @@ __all__ = [
     "explicit_sample_size",
     "most_discards",
     "optimality_risk",
+    "safe",
     "sample_size",
 ]

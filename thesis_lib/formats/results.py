@@ -5,11 +5,12 @@ from typing import Any
 from thesis_lib import _stored
 from thesis_lib.chance import result as chance
 from thesis_lib.errors import InputError
+from thesis_lib.two_stage import result as two_stage
 
 
 def load_result(path: _stored.FilePath) -> Any:
     """The result of either kind of problem, from JSON or CSV."""
-    families = {module.KIND: module for module in (chance,)}
+    families = {module.KIND: module for module in (chance, two_stage)}
     record = _stored.read(path, {kind: module.VERSION for kind, module in families.items()})
     try:
         return families[record["kind"]].restored(record)

@@ -150,5 +150,7 @@ def _imports(source: str) -> list[str]:
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):  # Relative imports are banned by the lint rules.
-            names += [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+            if node.module != LIBRARY:  # The library's own modules take only modules from its top level.
+                names.append(str(node.module))
     return names

@@ -1,0 +1,25 @@
+name: thesis_lib
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - clarabel>=0.11
+  - cvxpy>=1.9,<1.10
+  - highspy>=1.16
+  - ipywidgets>=8.1
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - nbconvert>=7.16
+  - nbval>=0.11
+  - numba>=0.61
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - papermill>=2.6
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - django-static-mathjax>=3.2,<4
+      - -e .

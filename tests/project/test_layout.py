@@ -1,0 +1,96 @@
+"""Rules that hold for the project as a whole."""
+
+import ast
+import json
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[2]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+LEVELS = {"studies": 4, "report": 4, "formats": 3, "two_stage": 2, "chance": 2, "solvers": 1}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    wrong = []
+    for path in (ROOT / "thesis_lib").rglob("*.py"):
+        part = path.relative_to(ROOT / "thesis_lib").parts[0]
+        for name in imports(path) if part != "__init__.py" else ():
+            package, _, rest = name.partition(".")
+            other = rest.partition(".")[0]
+            upwards = (
+                package == "thesis_lib"
+                and other in LEVELS
+                and other != part
+                and LEVELS[other] >= LEVELS.get(part, 0)
+            )
+            if (
+                upwards
+                or name == "thesis_lib"
+                or (package in ("highspy", "clarabel", "numba") and part != "solvers")
+            ):
+                wrong.append(f"{path.relative_to(ROOT)} imports {name}")
+    assert not wrong
+
+
+def test_importing_the_library_loads_no_heavy_extras():
+    script = "import sys, thesis_lib; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
+    assert "thesis_lib.chance" in loaded
+    assert not {"matplotlib", "numba", "dask", "distributed", "IPython"} & set(loaded)
+
+
+def test_the_conda_environment_agrees_with_the_package():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    wanted = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["notebooks"]]
+    assert sorted(conda + pip["pip"]) == sorted(
+        [*wanted, f"python{PROJECT['requires-python']}", "pip", "-e ."]
+    )
+
+
+def test_every_dependency_is_pinned():
+    pinned = set(re.findall(r"^([\w-]+)==", (ROOT / "constraints.txt").read_text(), re.MULTILINE))
+    wanted = PROJECT["dependencies"] + sum(PROJECT["optional-dependencies"].values(), [])
+    assert {re.match(r"[\w-]+", requirement)[0] for requirement in wanted} <= pinned
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_committed_executed_and_clean(path):
+    """nbval would pass over a cell that has no execution count."""
+    code = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert code[0]["metadata"]["tags"] == ["parameters"]
+    assert re.match(r'profile = "quick".*\nseed = ', "".join(code[0]["source"]))
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert not [
+        output for output in outputs if output["output_type"] == "error" or output.get("name") == "stderr"
+    ]
+
+
+def test_every_table_and_figure_of_the_thesis_is_made():
+    shown = set(
+        re.findall(
+            r'id=\\"((?:table|fig)_\d_\d\d)\\"', "".join(path.read_text("utf-8") for path in NOTEBOOKS)
+        )
+    )
+    assert shown == {
+        f"{kind}_{row.chapter}_{number + 1:02}"
+        for row in pd.read_csv(ROOT / "data" / "thesis" / "contents.csv").itertuples()
+        for kind, count in (("table", row.tables), ("fig", row.figures))
+        for number in range(count)
+    }
