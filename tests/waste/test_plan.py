@@ -68,6 +68,15 @@ def test_the_number_of_workers_changes_nothing(region, best):
     pd.testing.assert_frame_equal(alone.history.drop(columns="seconds"), best.history.drop(columns="seconds"))
 
 
+def test_a_checkpoint_spares_the_work_done(region, best, tmp_path):
+    waste.plan(region, 1e-8, checkpoint=tmp_path / "cuts.json")
+    again = waste.plan(region, 1e-8, checkpoint=tmp_path / "cuts.json")
+    assert again.objective == pytest.approx(best.objective)
+    assert again.solves <= best.solves
+    with pytest.raises(tl.InputError):
+        waste.plan(region, 1e-8, distance_weight=1, checkpoint=tmp_path / "cuts.json")
+
+
 def test_the_expected_value_is_no_lower_bound(region, best):
     assert waste.plan(region.averaged(), 1e-8).lower_bound > best.upper_bound
 

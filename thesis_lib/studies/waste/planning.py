@@ -27,6 +27,7 @@ from thesis_lib.studies.waste.instance import Instance
 from thesis_lib.studies.waste.oracle import FlowOracle
 from thesis_lib.studies.waste.starts import relaxed_guess, rounded
 from thesis_lib.two_stage import TwoStageProblem, TwoStageResult
+from thesis_lib.two_stage.cluster import is_client
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -81,7 +82,8 @@ def plan(
     *,
     distance_weight: float = 0.0,
     time_limit: float | None = None,
-    workers: int | None = None,
+    workers: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Plan:
     """Choose the stations with the least expected yearly cost.
@@ -92,7 +94,8 @@ def plan(
         distance_weight: A charge for each kilometre that a vehicle drives, added to the objective.
         time_limit: Seconds after which to return the best plan so far, as Ctrl-C does. Tabulating its
             outcomes takes one more pass over the scenarios.
-        workers: The number of threads, by default one for each core.
+        workers: The number of threads, by default one for each core, or a Dask client.
+        checkpoint: A file that keeps the cuts. If the solve is killed, the same call continues from it.
     """
     started = time.monotonic()
     deadline = started + _options.seconds_allowed(time_limit)
@@ -104,7 +107,7 @@ def plan(
         raise InputError(f"gap={gap} would accept any plan. It is a share: 1.5% is 0.015.")
     if math.isinf(_options.positive("distance_weight", distance_weight, or_zero=True)):
         raise InputError("distance_weight must be finite.")
-    workers = _options.worker_count(workers)
+    threads = _options.worker_count(None if is_client(workers) else workers)
 
     build = cp.Variable((len(instance.sites), len(instance.stations)), boolean=True, name="build")
     construction = cp.sum(build @ instance.stations["cost"].to_numpy(float))
@@ -113,7 +116,7 @@ def plan(
     problem = TwoStageProblem(first_stage, oracle, probabilities=instance.weights)
     sizes = instance.stations["capacity"].to_numpy(float)
     try:
-        guess = relaxed_guess(instance, oracle, workers, deadline)
+        guess = relaxed_guess(instance, oracle, threads, deadline)
     except KeyboardInterrupt:
         result = replace(problem.solve(time_limit=0, progress=False), status="interrupted")
     else:
@@ -124,10 +127,11 @@ def plan(
             rounding=lambda x: [rounded(x, sizes)],
             time_limit=None if time_limit is None else max(deadline - time.monotonic(), 0.0),
             workers=workers,
+            checkpoint=checkpoint,
             progress=progress,
         )
     preparation = time.monotonic() - started - result.seconds
-    stations, table = _tabulate(instance, oracle, result, workers)
+    stations, table = _tabulate(instance, oracle, result, threads)
     result = replace(
         result,
         history=result.history.assign(seconds=result.history["seconds"] + preparation),

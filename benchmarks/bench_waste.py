@@ -1,0 +1,96 @@
+"""The waste study against HiGHS on the arc model. See docs/benchmarks/waste.md."""
+
+import resource
+import sys
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from benchmarks.harness import Results, best_time, testsets
+from thesis_lib.solvers.highs import HighsModel
+from thesis_lib.studies import waste
+from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.studies.waste.reduction import shortest_paths
+
+TIMED = 20
+SIMPLEX = {"dual": 1, "primal": 4}
+
+
+def arc_model(instance, built, **options):
+    """(3.2.2) to (3.2.4) for one scenario, and the columns of y, whose costs are the fees."""
+    at, roads, nodes = instance.positions, instance.roads, len(instance.places)
+    start, end, plants, sites = map(at, (roads["from"], roads["to"], instance.plants.index, instance.sites))
+    bulk_km = shortest_paths(instance)[1]
+    site, plant = np.nonzero(np.isfinite(bulk_km))
+    unit = sp.eye_array(nodes + len(sites), format="csc")
+    regular = unit[:, np.r_[start, end]] - unit[:, np.r_[end, start]]
+    bulk = unit[:, sites[site]] - unit[:, plants[plant]] + unit[:, nodes + site]
+    km = np.r_[roads["km"], roads["km"], bulk_km[site, plant] / instance.bulk_factor]
+    produced = instance.places["waste"].to_numpy()
+    model = HighsModel(
+        np.r_[instance.cost_per_tonne_km * km, instance.fees.iloc[0]],
+        sp.hstack([regular, bulk, unit[:, plants]]),
+        np.r_[produced, np.full(len(sites), -np.inf)],
+        np.r_[produced, built @ instance.stations["capacity"].to_numpy()],
+        0,
+        np.r_[np.full(len(km), np.inf), instance.plants],
+        **options,
+    )
+    return model, len(km) + np.arange(len(plants))
+
+
+def hot_highs(instance, built, strategy):
+    """The costs of scenarios 1 to TIMED and the seconds for each. Scenario 0, untimed, gives a basis."""
+    model, treated = arc_model(instance, built)
+    model.solve()
+    model.set_options(simplex_strategy=strategy)
+
+    def solve(fees):
+        model.set_costs(treated, fees)
+        assert model.solve() == "optimal"
+        return model.objective
+
+    costs, seconds = best_time(lambda: [solve(fees) for fees in instance.fees.to_numpy()[1 : TIMED + 1]], 1)
+    return costs, seconds / TIMED
+
+
+def timed_plan(instance, gap):
+    plan, seconds = best_time(lambda: waste.plan(instance, gap, progress=False), 1)
+    assert plan.status == "optimal"
+    return plan, seconds, f"gap {plan.gap:.3%}, {plan.iterations} passes, {len(plan.stations)} stations"
+
+
+def main():
+    results, instance = Results("waste"), waste.czech_instance()
+    waste.plan(instance.head(1), 0.5, progress=False)  # compiles the kernels
+    _, rough_seconds, rough_summary = timed_plan(instance, 0.015)
+    fine, fine_seconds, fine_summary = timed_plan(instance, 0.001)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+    built = fine.first_stage["build"]
+    runs = {name: hot_highs(instance, built, strategy) for name, strategy in SIMPLEX.items()}
+    faster = min(runs, key=lambda name: runs[name][1])
+    costs, baseline = runs[faster]
+    oracle, scenarios = FlowOracle(instance), np.arange(1, TIMED + 1)
+    answer, seconds = best_time(lambda: oracle.solve(built.ravel(), scenarios), 1)
+    error = np.abs(answer.values / costs - 1).max()
+    case = f"one scenario, against hot {faster} simplex"
+    results.speedup(case, ours=seconds / TIMED, baseline=baseline, target=50)
+    results.add("difference in cost", ours="", measured=f"{error:.0e}", target="1e-9", met=error < 1e-9)
+
+    one_pass = baseline * len(instance.fees)
+    case = f"full instance to 1.5% ({rough_summary}), against one HiGHS pass"
+    results.speedup(case, ours=rough_seconds, baseline=one_pass, target=1)
+    results.add("peak memory", ours="", measured=f"{peak:.2f} GB", target="4 GB", met=peak < 4)
+    met = fine.gap <= 0.001
+    results.add("full instance to 0.1%", ours=fine_seconds, measured=fine_summary, target="reached", met=met)
+    if folder := testsets():
+        real = pd.read_csv(folder / "czech" / "municipalities.csv", index_col="code")
+        plan, seconds, summary = timed_plan(waste.czech_instance(municipalities=real), 0.001)
+        met = plan.gap <= 0.001
+        results.add("real municipalities to 0.1%", ours=seconds, measured=summary, target="reached", met=met)
+
+
+if __name__ == "__main__":
+    main()
