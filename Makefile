@@ -1,11 +1,12 @@
 PYTHON ?= python3
 PROFILE ?= quick
 PARAMS ?=
+FROM ?= wheel
 BIN := .venv/bin
 READY := .venv/.installed
 BUILD = $(BIN)/python -m compendium build $(1) --profile "$(PROFILE)" --parameters $(PARAMS)
 
-.PHONY: all paper test lint setup lab bench seeds refresh help
+.PHONY: all paper test lint install-check setup lab bench seeds refresh help
 
 all: $(READY) ## Run every notebook that changed, and render reports/quick/index.html
 	@$(call BUILD)
@@ -29,6 +30,9 @@ lint: $(READY) ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+install-check: $(READY) ## Run the examples of the README and the docs from a clean install; FROM=wheel or git
+	$(BIN)/python -m compendium.install $(FROM)
+
 setup: $(READY) ## Create .venv with the pinned packages; every other target does this by itself
 
 lab: $(READY) ## Open the notebooks in JupyterLab
@@ -45,7 +49,7 @@ refresh: $(READY) ## Execute the notebooks in place, before a commit that change
 	@$(BIN)/python -m compendium refresh $(ONLY)
 
 help: ## Show this list
-	@awk -F ':.*## ' '/^[a-z%-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z%-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,14 +1,13 @@
 """Shared by the benchmarks: clocks, memory, and a table of measured ratios against their targets."""
 
 import os
-import platform
 import time
 import tracemalloc
 from pathlib import Path
 
 from thesis_lib._files import write_text
-from thesis_lib._options import worker_count
 from thesis_lib.report.fingerprint import package_versions
+from thesis_lib.report.notebook import hardware
 
 REPORTS = Path(__file__).parents[1] / "reports" / "benchmarks"
 
@@ -45,7 +44,7 @@ class Results:
     def __init__(self, topic):
         self.path, self.lines = REPORTS / f"{topic}.md", []
         versions = ", ".join(f"{name} {version}" for name, version in package_versions().items())
-        self._write(f"## {topic}\n\n{worker_count(None)} cores, {platform.machine()}; {versions}\n")
+        self._write(f"## {topic}\n\n{hardware()}; {versions}\n")
         self._write("| case | ours | baseline | measured | target | met |\n|---|---|---|---|---|---|")
 
     def add(self, case, *, ours, baseline="", measured="", target="", met=None):

@@ -4,6 +4,7 @@ import ast
 import functools
 import json
 import os
+import platform
 import re
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -155,11 +156,18 @@ class Report:
             "profile": self.profile,
             "seed": self.seed,
             "packages": package_versions(),
+            "hardware": hardware(),
             "experiments": list(self._experiments),
             "outputs": list(self._outputs.values()),
             "claims": [asdict(claim) for claim in self._claims.values()],
         }
         write_text(self.folder / f"{self.name}.json", json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{_options.worker_count(None)} cores, {model[1] if model else platform.machine()}, {platform.system()}"
 
 
 def _refuse_unknown_parameters() -> None:
