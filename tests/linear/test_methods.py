@@ -1,5 +1,7 @@
 """Every method against an extensive form that shares no code with it."""
 
+import _thread
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -144,3 +146,34 @@ def test_the_value_of_information(integer):
     assert table["WS"] == pytest.approx(probabilities @ alone)
     assert table["EV"] == pytest.approx(plain_optimum(mean))
     assert table["EEV"] == pytest.approx(program.first.cost @ x + program.first.offset + later)
+
+
+@pytest.mark.parametrize("integer", ["", "x", "by"])
+def test_a_checkpoint_continues_to_the_optimum(tmp_path, integer):
+    program, path = random_program(7, 6, integer=integer), tmp_path / "search.json"
+    assert (
+        problem_of(program).solve("benders", iteration_limit=1, checkpoint=path).status == "iteration_limit"
+    )
+    assert "came from the checkpoint" in check(program, "benders", checkpoint=path).notes[0]
+    with pytest.raises(InputError, match="different problem"):
+        problem_of(random_program(8, 6, integer=integer)).solve("benders", checkpoint=path)
+
+
+def test_the_oracle_serves_a_cluster():
+    distributed = pytest.importorskip("distributed")
+    program = random_program(3, 70)
+    with distributed.Client(
+        processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None
+    ) as client:
+        assert "workers" in check(program, "auto", workers=client).choices
+
+
+def test_ctrl_c_stops_the_extensive_form_with_true_bounds():
+    problem = problem_of(random_program(1, 300, integer="my", n2=12))
+    timer = threading.Timer(0.5, _thread.interrupt_main)
+    timer.start()
+    try:
+        result = problem.solve("extensive", time_limit=60)
+    finally:
+        timer.cancel()
+    assert result.status == "interrupted" and result.lower_bound < result.upper_bound

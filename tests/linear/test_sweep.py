@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from tests.linear.programs import KINDS, plain_cost, random_program
 from thesis_lib.solvers.highs import HighsModel
 from thesis_lib.two_stage.linear.oracle import LinearOracle
-from thesis_lib.two_stage.linear.sweep import Sweeper
 from thesis_lib.two_stage.settings import Settings
 
 
@@ -32,10 +31,9 @@ def test_shared_bases_give_the_costs_and_valid_cuts_of_plain_solves(seed, kinds,
 @pytest.mark.parametrize("kinds", [["rhs"], KINDS])
 def test_shared_bases_spare_most_solves(kinds, monkeypatch):
     program = random_program(1, 2000, kinds, spread=0.5)
-    fast, plain = (LinearOracle(program, 4, Settings(workers=2)) for _ in range(2))
-    plain.sweeper = Sweeper(plain.stage, 2000, share_bases=False)
-    expected = plain.solve(np.ones(4), np.arange(2000)).values
     calls, solve = [], HighsModel.solve
     monkeypatch.setattr(HighsModel, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
-    assert fast.solve(np.ones(4), np.arange(2000)).values == pytest.approx(expected)
+    values = LinearOracle(program, 4, Settings(workers=2)).solve(np.ones(4), np.arange(2000)).values
     assert 0 < len(calls) < 200
+    differences = program.distribution.listed()[0]
+    assert values[::20] == pytest.approx([plain_cost(program, row, np.ones(4)) for row in differences[::20]])

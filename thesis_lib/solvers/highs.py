@@ -8,7 +8,7 @@ Duals are derivatives of the optimal value: positive at a lower bound, negative 
 while it solves, so models in different threads run side by side.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 from typing import Any, Literal
 
@@ -212,7 +212,10 @@ class HighsModel:
         try:
             with ThreadPoolExecutor(1) as pool:
                 try:
-                    return pool.submit(self.solve, time_limit).result()
+                    running = pool.submit(self.solve, time_limit)
+                    while not running.done():
+                        wait([running], timeout=0.1)  # an endless wait is deaf to Ctrl-C on some systems
+                    return running.result()
                 finally:
                     stop.set()
         finally:

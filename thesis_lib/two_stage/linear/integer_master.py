@@ -28,7 +28,7 @@ from thesis_lib.two_stage.search import Search, relative_gap
 from thesis_lib.two_stage.stabilization import Wrapper
 
 _RELAXATION_GAP = 1e-4  # closer than this, further cuts of the relaxation do little for the integer master
-_FEW_INTEGERS = 40
+FEW_INTEGERS = 40
 _MAX_NODES = 5000  # in one solve; a harder master goes to HiGHS
 
 
@@ -85,8 +85,9 @@ class RelaxationFirst(Wrapper):
         self._patience = 50 + 10 * first_stage.size
         self._candidates: deque[Array] = deque()
         self._tried: set[bytes] = set()
+        self._rounded: Array | None = None
         self._gap_at_rounding: float | None = None
-        is_small = first_stage.integer.sum() <= _FEW_INTEGERS
+        is_small = first_stage.integer.sum() <= FEW_INTEGERS
         self._tree = Tree(master, first_stage.integer) if is_small else None
 
     def propose(self, master: Master, search: Search) -> Proposal | Verdict:
@@ -107,6 +108,7 @@ class RelaxationFirst(Wrapper):
         return self._integer_point(search)
 
     def observe(self, proposal: Proposal, evaluation: Evaluation, value: float | None) -> None:
+        self._tried.add(proposal.x.tobytes())
         if not self.is_relaxing or proposal.phase == "rounding":
             return
         value = self._relaxed_value(proposal.x, evaluation, value)
@@ -123,12 +125,13 @@ class RelaxationFirst(Wrapper):
         return self.first_stage.cost(x) + float(cuts[first].at(x).sum())
 
     def _round(self, gap: float, search: Search) -> None:
-        """Ask for candidates at the first point, whenever the gap has shrunk fourfold, and at the last."""
+        """Ask for candidates at the first point, whenever the gap has shrunk fourfold, and near the end."""
         rounding, first = search.settings.rounding, self.first_stage
-        is_due = self._gap_at_rounding is None or gap < self._gap_at_rounding / 4 or not self.is_relaxing
-        if rounding is None or self.best is None or not is_due:
+        is_late = gap <= search.settings.gap or not self.is_relaxing
+        is_due = self._gap_at_rounding is None or gap < self._gap_at_rounding / 4 or is_late
+        if rounding is None or self.best is None or self.best is self._rounded or not is_due:
             return
-        self._gap_at_rounding = gap
+        self._gap_at_rounding, self._rounded = gap, self.best
         answer = rounding(self.best.copy())
         for candidate in () if answer is None else answer:
             x = np.asarray(candidate, dtype=np.float64).ravel()

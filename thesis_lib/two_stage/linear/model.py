@@ -16,6 +16,7 @@ from thesis_lib.two_stage.passes import ScenarioPass
 from thesis_lib.two_stage.protocols import Array, Model
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
+from thesis_lib.two_stage.stabilization import Retreat
 
 
 class LinearModel:
@@ -110,11 +111,13 @@ class LinearMasterModel:
         bunches = -(-int(np.count_nonzero(weights)) // (settings.bunch_size or 1))
         groups = settings.groups(bunches, 1 if method == "benders" else self.GROUPS)
         recourse = ScenarioPass(self.inner.oracle(settings), weights, groups)
-        methods.run_loop(self, self.first, recourse, methods.RULES[method](), start, settings, search)
+        methods.run_loop(
+            self, self.first, recourse, Retreat(methods.RULES[method]()), start, settings, search
+        )
 
     def _sample_optimum(self, method: str, settings: Settings, search: Search) -> Array | None:
         probabilities = self.inner.probabilities
-        size = -(-len(probabilities) // 16)
+        size = -(-len(probabilities) // methods.SAMPLE_RATIO)
         weights = np.random.default_rng(0).multinomial(size, probabilities / probabilities.sum()) / size
         gap = max(settings.gap / 4, methods.SAMPLE_GAP)
         with search.auxiliary(replace(settings.auxiliary(), gap=gap, relax=True)) as own:

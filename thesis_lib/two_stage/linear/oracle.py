@@ -1,5 +1,7 @@
 """Linear recourse scenario by scenario, for pricing a given decision."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -13,6 +15,8 @@ from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
 from thesis_lib.two_stage.workers import in_parallel
 
+_CLUSTER_BLOCKS = 32
+
 
 class LinearOracle:
     """Under integer recourse the values are exact, and the cuts are those of the relaxation."""
@@ -22,29 +26,35 @@ class LinearOracle:
         self.differences = program.distribution.listed()[0]
         self.scenario_count = len(self.differences)
         self.is_integer = program.has_integer_recourse and not settings.relax
-        self.sweeper, self._feasibility = (
-            Sweeper(self.stage, self.scenario_count),
-            FeasibilityCuts(self.stage),
-        )
+        # A cluster's workers take blocks side by side, so each block has its own models and bases.
+        self.block_size = None if settings.client is None else -(-self.scenario_count // _CLUSTER_BLOCKS)
+        self._kept: dict[int, tuple[Sweeper, FeasibilityCuts]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
 
     def solve(self, x: Array, scenarios: Indices, search: Search | None = None) -> RecourseValues:
         search = search or Search(self.settings)
+        block = int(scenarios[0]) if self.block_size else 0
+        fresh = Sweeper(self.stage, self.scenario_count), FeasibilityCuts(self.stage)
+        sweeper, feasibility = self._kept.pop(block, fresh)
         values, intercepts = np.empty(len(scenarios)), np.empty(len(scenarios))
         slopes = np.empty((len(scenarios), len(x)))
-        self.sweeper.begin()
+        sweeper.begin()
         for part in blocks(self.stage, len(scenarios)):
             differences = self.differences[scenarios[part]]
             batch = self.stage.at(x, scenarios[part], differences)
-            found = self.sweeper.solve(batch, search)
+            found = sweeper.solve(batch, search)
             each = sparse.eye_array(len(differences), format="csr")
             values[part] = found.values + batch.direct_costs
             slopes[part] = self.stage.slopes(each, differences, found.duals, found.which)
             intercepts[part] = values[part] - slopes[part] @ x
             for s in np.flatnonzero(found.values == np.inf).tolist():
-                cut = self._feasibility.cut(x, batch, differences, s)[0]
+                cut = feasibility.cut(x, batch, differences, s)[0]
                 intercepts[part][s], slopes[part][s] = cut.intercepts[0], cut.slopes[0]
             if self.is_integer:
                 values[part] = self._in_integers(batch, search)
+        self._kept[block] = sweeper, feasibility
         return RecourseValues(values, slopes, intercepts)
 
     def _in_integers(self, batch: Batch, search: Search) -> list[float]:

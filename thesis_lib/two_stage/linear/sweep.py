@@ -84,13 +84,13 @@ class _Open:
 class Sweeper:
     """Keeps the HiGHS models and the bases from one x to the next. Ignores the integrality of y."""
 
-    def __init__(self, stage: SecondStage, count: int, share_bases: bool = True) -> None:
+    def __init__(self, stage: SecondStage, count: int) -> None:
         self.stage = stage
         self.tolerance = 1e-7
         m, n = stage.program.matrix.shape
         self._form = StandardForm(stage)
         self._solvers: dict[int, ScenarioSolver] = {}
-        self.own_bases: dict[int, Any] = {}
+        self._own_bases: dict[int, Any] = {}
         self._keeps_own_bases = count * (m + n + 400) <= _MEMORY
         self._solve_work = _SOLVE + _SOLVE_PER_VARIABLE * (m + n)
         random_size = len(stage.rows) + 3 * len(stage.columns)
@@ -98,7 +98,7 @@ class Sweeper:
         self._max_bases = min(_MAX_BASES, _MEMORY // (8 * (m + n + 1) * (random_size + 20)))
         self._profits: dict[Basis, float] = {}
         is_small = len(self._form.entry_rows) * len(stage.columns) <= 500 and self._max_bases > 0
-        self._patience = 0.03 if share_bases and is_small else 0.0  # the share of a sweep to risk on step 2
+        self._patience = 0.03 if is_small else 0.0  # the share of a sweep to risk on step 2
         self._rng = np.random.default_rng(0)
 
     def begin(self) -> None:
@@ -177,12 +177,12 @@ class Sweeper:
         if lane not in self._solvers:
             self._solvers[lane] = ScenarioSolver.relaxation(self.stage, self.tolerance)
         solver, scenario = self._solvers[lane], batch.scenarios[s]
-        basis = self.own_bases.get(scenario)
+        basis = self._own_bases.get(scenario)
         status = solver.solve(batch, s, basis)
         if status != "optimal":
             return (np.inf if status == "infeasible" else -np.inf), np.zeros(len(batch.shift))
         if self._keeps_own_bases and (basis is None or solver.model.iterations):
-            self.own_bases[scenario] = solver.model.get_basis()
+            self._own_bases[scenario] = solver.model.get_basis()
         return solver.model.objective, solver.model.row_duals
 
 
