@@ -55,10 +55,11 @@ class FactorReturns:
     def sample(self, count: int, seed: int | list[int] | np.random.Generator) -> np.ndarray:
         """Returns of shape (count, 1 + assets), with cash first."""
         count = _options.whole_number("count", count, 1)
-        normal = np.random.default_rng(seed).standard_normal((count, self.assets + self.factors))
-        common = np.exp(_FACTOR_SIGMA * normal[:, self.assets :]).sum(axis=1, keepdims=True)
-        returns = np.ones((count, 1 + self.assets))
-        returns[:, 1:] = np.exp(self.sigma * (1 + normal[:, : self.assets])) + self.loading * common
+        rng, returns = np.random.default_rng(seed), np.ones((count, 1 + self.assets))
+        for batch in np.split(returns, range(_BATCH, count, _BATCH)):
+            normal = rng.standard_normal((len(batch), self.assets + self.factors))
+            common = np.exp(_FACTOR_SIGMA * normal[:, self.assets :]).sum(axis=1, keepdims=True)
+            batch[:, 1:] = np.exp(self.sigma * (1 + normal[:, : self.assets])) + self.loading * common
         return returns
 
     def simulate(self, portfolios: np.ndarray, count: int, seed: int | list[int]) -> np.ndarray:

@@ -73,7 +73,8 @@ def read_loads(path: str | os.PathLike[str], **options: Any) -> SampledLoads:
 
     A first column may label the loads. `options` go to `read_table`.
     """
-    table, file = read_table(path, **({"header": True} | options)), Path(path).name
+    options.setdefault("header", True)
+    table, file = read_table(path, **options), Path(path).name
     positions = [_position(name, file) for name in table.columns]
     for name in table.attrs["ignored"]:
         if any(character.isdigit() for character in name):
