@@ -31,6 +31,8 @@ def render(profile: str) -> Path:
         if (folder / source.name).exists():
             notebook = nbformat.read(folder / source.name, as_version=4)
             titles[source.stem] = notebook.cells[0].source.partition("\n")[0].lstrip("# ")
+            if source.stem[:2].isdigit() and not titles[source.stem].startswith("Chapter"):
+                titles[source.stem] = f"Chapter {int(source.stem[:2])}: {titles[source.stem]}"
             body = HTMLExporter(template_name="basic").from_notebook_node(notebook)[0]
             body = re.sub(r'href="(\w+)\.ipynb', r'href="\1.html', body)
             _write_page(folder / f"{source.stem}.html", titles[source.stem], profile, body)
@@ -84,7 +86,9 @@ def _front_page(profile: str, titles: dict[str, str], records: list[dict[str, An
             table_html(pd.read_csv(seeds, dtype={"where": str}), caption, {}, ()),
         ]
     corrections = pd.read_csv(THESIS / "corrections.csv", dtype=str)
-    return "\n".join([*parts, "<h2>Corrections to the thesis</h2>", table_html(corrections, "", {}, ())])
+    parts += ["<h2>Corrections to the thesis</h2>", table_html(corrections, "", {}, ())]
+    page = re.sub(r">(differs|reproduced)\b", r'><b class="\1">\1</b>', "\n".join(parts))
+    return f'<div class="front">{page}</div>'
 
 
 def _contents(records: list[dict[str, Any]]) -> str:

@@ -167,7 +167,8 @@ class Report:
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{_options.worker_count(None)} cores, {model[1] if model else platform.machine()}, {platform.system()}"
+    processor = model[1] if model else platform.machine()
+    return f"{_options.worker_count(None)} cores, {processor}, {platform.system()}"
 
 
 def _refuse_unknown_parameters() -> None:
