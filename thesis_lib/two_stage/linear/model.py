@@ -12,6 +12,7 @@ from thesis_lib.two_stage.linear import methods
 from thesis_lib.two_stage.linear.conversion import core_of, two_stage_program
 from thesis_lib.two_stage.linear.oracle import LinearOracle, wait_and_see_values
 from thesis_lib.two_stage.linear.program import LinearProgram, LinearTwoStage
+from thesis_lib.two_stage.linear.sweep import one_blas_thread
 from thesis_lib.two_stage.passes import ScenarioPass
 from thesis_lib.two_stage.protocols import Array, Model
 from thesis_lib.two_stage.search import Search
@@ -39,7 +40,8 @@ class LinearModel:
         }
 
     def solve(self, settings: Settings, search: Search) -> None:
-        methods.solve(self, settings, search)
+        with one_blas_thread():
+            methods.solve(self, settings, search)
 
     def oracle(self, settings: Settings) -> LinearOracle:
         return LinearOracle(self.program, self.first_stage.size, settings)

@@ -1,5 +1,6 @@
 """Linear recourse scenario by scenario, for pricing a given decision."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from thesis_lib.two_stage.linear.integer_recourse import solve_in_integers
 from thesis_lib.two_stage.linear.program import LinearProgram, LinearTwoStage, columns_after
 from thesis_lib.two_stage.linear.recourse import FeasibilityCuts, blocks
 from thesis_lib.two_stage.linear.second_stage import Batch, SecondStage
-from thesis_lib.two_stage.linear.sweep import Sweeper
+from thesis_lib.two_stage.linear.sweep import Sweeper, one_blas_thread
 from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
@@ -34,7 +35,11 @@ class LinearOracle:
         return vars(self) | {"_kept": {}}
 
     def solve(self, x: Array, scenarios: Indices, search: Search | None = None) -> RecourseValues:
-        search = search or Search(self.settings)
+        # The limit holds for the whole process, so blocks that run side by side cannot each set and undo it.
+        with nullcontext() if self.block_size else one_blas_thread():
+            return self._solve(x, scenarios, search or Search(self.settings))
+
+    def _solve(self, x: Array, scenarios: Indices, search: Search) -> RecourseValues:
         block = int(scenarios[0]) if self.block_size else 0
         fresh = Sweeper(self.stage, self.scenario_count), FeasibilityCuts(self.stage)
         sweeper, feasibility = self._kept.pop(block, fresh)
