@@ -120,11 +120,12 @@ def plan(
     except KeyboardInterrupt:
         result = replace(problem.solve(time_limit=0, progress=False), status="interrupted")
     else:
+        first_plan = rounded(guess, sizes)
         result = problem.solve(
             "trust_region",
             gap=gap,
-            start=[rounded(guess, sizes), guess],
-            rounding=lambda x: [rounded(x, sizes)],
+            start=[first_plan] if np.array_equal(first_plan, guess) else [first_plan, guess],
+            rounding=lambda x: None if np.array_equal(whole := rounded(x, sizes), first_plan) else [whole],
             time_limit=None if time_limit is None else max(deadline - time.monotonic(), 0.0),
             workers=workers,
             checkpoint=checkpoint,
