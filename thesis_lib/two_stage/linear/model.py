@@ -130,4 +130,4 @@ class LinearMasterModel:
 def _size(program: LinearProgram, skipped: int) -> str:
     rows, columns = program.matrix.shape
     whole = int(program.integer[skipped:].sum())
-    return f"{rows:,} rows, {columns - skipped:,} columns" + (f" ({whole:,} integer)" if whole else "")
+    return f"rows: {rows:,}, columns: {columns - skipped:,}" + (f" ({whole:,} integer)" if whole else "")

@@ -67,7 +67,10 @@ class _Centred:
 
 
 class TrustRegion(_Centred):
-    """The box trust region of Linderoth and Wright, with ``reach`` as its radius."""
+    """The box trust region of Linderoth and Wright, with ``reach`` as its radius.
+
+    The box shrinks sooner than by their rule, after any two setbacks in a row: single cuts need that.
+    """
 
     PHASE = "trust region"
 
@@ -85,8 +88,8 @@ class TrustRegion(_Centred):
         if achieved >= _GOOD and length >= 0.99 * self.reach:
             self.reach *= 2
         self.setbacks = self.setbacks + 1 if achieved < 0 else 0
-        if np.isfinite(achieved) and (achieved < -3 or (achieved < -1 and self.setbacks >= 3)):
-            self.reach, self.setbacks = min(self.reach, length) / min(-achieved, 4.0), 0
+        if np.isfinite(achieved) and (achieved < -3 or self.setbacks >= 2):
+            self.reach, self.setbacks = min(self.reach, length) / min(max(-achieved, 1.5), 4.0), 0
 
 
 class Regularized(_Centred):
