@@ -18,7 +18,10 @@ from thesis_lib.chance.separation import largest, pairs_above
 from thesis_lib.chance.slacks import EvaluatedSlacks, Scan, Scenarios
 from thesis_lib.errors import InputError, SolverError
 from thesis_lib.solvers.cones import Array
+from thesis_lib.solvers.expressions import evaluate
 from thesis_lib.solvers.rows import subgradients
+
+_MOST_DIFFERENCES = 200  # With more variables, cvxpy's own gradient is the cheaper one.
 
 
 class TangentSeparator:
@@ -33,6 +36,7 @@ class TangentSeparator:
         self.model, self.delta, self.batch = model, delta, batch
         self.slacks = EvaluatedSlacks(model.layout, model.column_scales, rows, scenarios)
         self._rows, self._scenarios = rows, scenarios
+        self._columns = {variable: model.layout.columns(variable) for variable in model.layout.variables}
         self._last: tuple[Array, np.ndarray] | None = None
         self._recent: Cuts | None = None
         self._rounds = 0  # Since the last outcome that stood.
@@ -45,7 +49,7 @@ class TangentSeparator:
 
     def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None = None) -> Cuts | None:
         self._rounds += 1
-        if self._rounds > 2000 + 500 * len(self.model.cost):
+        if self._rounds > 500 * (1 + len(self.model.cost)):
             raise SolverError(
                 "The tangents do not converge. The optimum may not be attained: bound the variables."
             )
@@ -128,30 +132,62 @@ class TangentSeparator:
         """The plane at z, and True; or, if z is on the edge of the domain, at a point further inside."""
         ends = np.cumsum(self.slacks.row_counts)
         index = int(np.searchsorted(ends, row, side="right"))
-        function, row, layout = self._rows[index], row - ends[index], self.model.layout
+        function, row = self._rows[index], row - ends[index]
         for inwards in (0, 1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.5, 1):
             at = z + inwards * (self._centre - z) if inwards else z
-            point = layout.unpack(self.model.decision(at))
-            values = self.slacks.values(function, point, slice(scenario, scenario + 1))[0]
-            point |= {parameter: data[scenario] for parameter, data in self._scenarios.items()}
-            if not np.isfinite(values[row]):
-                continue
-            if isinstance(function, BlackBox):
-                variables, slopes = function.variables(), [function.subgradients(point, len(values))]
-            else:
-                variables = function.variables()
-                slopes = subgradients(function, variables, point) or []
-            if len(slopes) == len(variables) and all(np.isfinite(slope[row]).all() for slope in slopes):
-                plane = np.zeros(len(z) + 1)
-                for variable, slope in zip(variables, slopes, strict=True):
-                    np.add.at(plane, layout.columns(variable), slope[row])
-                plane[:-1] *= self.model.column_scales
-                plane[-1] = values[row] - plane[:-1] @ at
-                return plane, inwards == 0
+            found = (
+                None if isinstance(function, BlackBox) else self._by_differences(function, at, scenario, row)
+            )
+            value, slope = found or self._by_subgradient(function, at, scenario, row)
+            if np.isfinite(value) and np.isfinite(slope).all():
+                return np.append(slope, value - slope @ at), inwards == 0
         raise SolverError(
             f"Scenario {scenario} has no finite value and subgradient near the current point. "
             "Add constraints that keep the variables inside the domain of the chance constraint."
         )
+
+    def _by_differences(
+        self, function: cp.Expression, z: Array, scenario: int, row: int
+    ) -> tuple[float, Array] | None:
+        """The value and the gradient from one evaluation on arrays, which is ten times faster than cvxpy's.
+
+        By convexity the slope lies between the two one-sided differences. None if they disagree, as at a
+        kink.
+        """
+        n = self.model.layout.size
+        if n > _MOST_DIFFERENCES:
+            return None
+        step = (1.0 if function.is_affine() else 1e-6) * max(np.abs(z[:n]).max(), 1e-3)
+        points = z[:n] + step * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)])
+        padded = np.hstack([points * self.model.column_scales[:n], np.zeros((len(points), 1))])
+        batch = {variable: padded[:, columns] for variable, columns in self._columns.items()}
+        fixed = {parameter: data[scenario] for parameter, data in self._scenarios.items()}
+        values = evaluate(function, batch, fixed).reshape(len(points), -1)[:, row]
+        if not np.isfinite(values).all():
+            return None
+        right, left = (values[1 : n + 1] - values[0]) / step, (values[0] - values[n + 1 :]) / step
+        if np.abs(right - left).max() > 2e-5 * np.abs(right).max():
+            return None
+        return values[0], np.append((left + right) / 2, np.zeros(len(z) - n))
+
+    def _by_subgradient(
+        self, function: cp.Expression | BlackBox, z: Array, scenario: int, row: int
+    ) -> tuple[float, Array]:
+        """The value and a subgradient, either of which is not finite where there is none."""
+        point = self.model.layout.unpack(self.model.decision(z))
+        values = self.slacks.values(function, point, slice(scenario, scenario + 1))[0]
+        point |= {parameter: data[scenario] for parameter, data in self._scenarios.items()}
+        slopes: list[Array] | None = None
+        if np.isfinite(values[row]) and isinstance(function, BlackBox):
+            slopes = [function.subgradients(point, len(values))]
+        elif np.isfinite(values[row]):
+            slopes = subgradients(function, function.variables(), point)
+        if slopes is None:
+            return np.inf, z
+        slope = np.zeros(len(z) + 1)  # The last place takes the entries that are always zero.
+        for variable, part in zip(function.variables(), slopes, strict=True):
+            np.add.at(slope, self._columns[variable], part[row])
+        return values[row], slope[:-1] * self.model.column_scales
 
     @cached_property
     def _centre(self) -> Array:
