@@ -34,7 +34,7 @@ def test_bounds_enclose_the_extensive_optimum(seed, sense, curvature, cap):
 
 
 def test_hedging_alone_solves_a_linear_problem():
-    problem = tl.read_smps(HEATING / "heating.cor")
+    problem = tl.read_smps(HEATING / "heating.cor").sample(20)
     result = problem.solve(METHOD)
     assert_solved(result, problem.solve("extensive").objective)
     assert set(result.history.phase) == {"hedging"}

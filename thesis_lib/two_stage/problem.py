@@ -16,6 +16,7 @@ from thesis_lib.two_stage import information, inputs, risk
 from thesis_lib.two_stage.checkpoint import checked_record
 from thesis_lib.two_stage.cluster import is_client
 from thesis_lib.two_stage.linear import dispatch
+from thesis_lib.two_stage.linear.model import LinearModel
 from thesis_lib.two_stage.passes import scenario_values
 from thesis_lib.two_stage.penalty import penalized
 from thesis_lib.two_stage.protocols import Array, Model, RecourseOracle
@@ -67,6 +68,12 @@ class TwoStageProblem:
         if any(p.value is None or not np.array_equal(dense(p.value), v) for p, v in self._fixed.items()):
             TwoStageProblem.__init__(self, *self._arguments)
         return self._compiled
+
+    @property
+    def scenario_count(self) -> int | float:
+        """How many scenarios there are, without listing them; infinite for a continuous distribution."""
+        model = self._compiled
+        return model.program.distribution.count if isinstance(model, LinearModel) else len(model.probabilities)
 
     def solve(
         self,

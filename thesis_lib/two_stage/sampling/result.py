@@ -6,16 +6,18 @@ at the stated confidence. The bound on the gap is one-sided, since a gap is neve
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from thesis_lib import _display, _style
+from thesis_lib import _display, _stored, _style
 from thesis_lib.two_stage.protocols import Array
 from thesis_lib.two_stage.result import _shown
+
+KIND, VERSION = "sampling result", 1
 
 Outcomes = Sequence[tuple[float, float, float, int]]
 
@@ -108,6 +110,11 @@ class SamplingResult:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
         return ax
 
+    def save(self, path: _stored.FilePath) -> None:
+        """Write the fields above as JSON, or as CSV if the name ends so. `tl.load_result` reads either."""
+        columns = {name: column.to_numpy() for name, column in self.replications.items()}
+        _stored.write(path, KIND, VERSION, vars(self) | {"replications": columns})
+
     def _rows(self) -> dict[str, object]:
         rows: dict[str, object] = {"status": self.status}
         if len(self.replications):
@@ -132,6 +139,19 @@ class SamplingResult:
 
     def _repr_html_(self) -> str:
         return _display.summary_html("Sampling result", self._rows())
+
+
+def restored(record: dict[str, Any]) -> SamplingResult:
+    """The result that `save` wrote."""
+    columns = {name: np.array(column, float) for name, column in record["replications"].items()}
+    return SamplingResult(
+        status=str(record["status"]),
+        first_stage={k: np.array(v, float) if np.ndim(v) else float(v) for k, v in record["first_stage"].items()},
+        replications=pd.DataFrame(columns).rename_axis("replication"),
+        choices=dict(record["choices"]),
+        notes=tuple(map(str, record["notes"])),
+        **{field.name: float(record[field.name]) for field in fields(SamplingResult) if field.type is float},
+    )
 
 
 def _give_or_take(mean: float, margin: float) -> str:
