@@ -116,6 +116,22 @@ def test_dask_gives_the_same_answer(heating):
             assert there.replications.equals(here.replications)
 
 
+@pytest.mark.parametrize("name", ["result.json", "result.csv"])
+@pytest.mark.parametrize("time_limit", [None, 0])
+def test_a_result_survives_saving(heating, tmp_path, name, time_limit):
+    result = heating.estimate(5, replications=2, time_limit=time_limit)
+    result.save(tmp_path / name)
+    loaded = tl.load_result(tmp_path / name)
+    assert repr(loaded) == repr(result)
+    assert loaded.replications.equals(result.replications)
+
+
+def test_scenarios_are_counted_without_listing(heating):
+    continuous = tl.read_smps(HEATING / "heating.cor", stoch=HEATING / "heating-continuous.sto")
+    problems = heating, continuous, continuous.sample(7), Supply(0, curvature=1).problem()
+    assert [problem.scenario_count for problem in problems] == [720, np.inf, 7, 6]
+
+
 def covering():
     x, h = cp.Variable(), cp.Parameter()
     stages = cp.Problem(cp.Minimize(x), [x <= 1]), cp.Problem(cp.Minimize(0), [x >= h])
