@@ -6,19 +6,8 @@ import warnings
 import thesis_lib as tl
 from benchmarks.harness import Results, testsets
 
-INSTANCES = [
-    "lands",
-    "bl42",
-    "pgp2",
-    "farmer",
-    "chem",
-    "pltexpa-2-6",
-    "pltexpa-2-16",
-    "env-15",
-    "4node-16",
-    "baa99",
-    "dakota",
-]
+INSTANCES = ["lands", "bl42", "pgp2", "farmer", "chem", "pltexpa-2-6", "pltexpa-2-16"]
+INSTANCES += ["env-15", "4node-16", "baa99", "dakota"]
 
 
 def main():

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import thesis_lib as tl
+from thesis_lib import _stored
 from tests.sampling.small_models import HEATING, Supply, newsvendor
-from thesis_lib.two_stage.sampling.result import SamplingResult
+from thesis_lib.two_stage.sampling.result import KIND, VERSION, SamplingResult, restored
 
 UNIFORM = stats.uniform(0, 90)
 
@@ -121,7 +122,7 @@ def test_dask_gives_the_same_answer(heating):
 def test_a_result_survives_saving(heating, tmp_path, name, time_limit):
     result = heating.estimate(5, replications=2, time_limit=time_limit)
     result.save(tmp_path / name)
-    loaded = tl.load_result(tmp_path / name)
+    loaded = restored(_stored.read(tmp_path / name, {KIND: VERSION}))
     assert repr(loaded) == repr(result)
     assert loaded.replications.equals(result.replications)
 

@@ -73,7 +73,9 @@ class TwoStageProblem:
     def scenario_count(self) -> int | float:
         """How many scenarios there are, without listing them; infinite for a continuous distribution."""
         model = self._compiled
-        return model.program.distribution.count if isinstance(model, LinearModel) else len(model.probabilities)
+        return (
+            model.program.distribution.count if isinstance(model, LinearModel) else len(model.probabilities)
+        )
 
     def solve(
         self,

@@ -120,10 +120,10 @@ class SamplingResult:
         if len(self.replications):
             rows |= {
                 "confidence": f"{100 * self.confidence:g}%",
-                "optimal value": f"[{self.lower_bound:.7g}, {self.upper_bound:.7g}]",
+                "optimal value": f"[{_digits(self.lower_bound)}, {_digits(self.upper_bound)}]",
                 "decision's objective": _give_or_take(self.objective, self.objective_margin),
                 "optimum of a sample": _give_or_take(self.sample_optimum, self.sample_optimum_margin),
-                "decision's gap": f"at most {self.optimality_gap_bound:.3g}",
+                "decision's gap": f"at most {_digits(self.optimality_gap_bound, 3)}",
             }
         if self.first_stage:
             rows["decision"] = _display.abridged(f"{k} = {_shown(v)}" for k, v in self.first_stage.items())
@@ -146,7 +146,9 @@ def restored(record: dict[str, Any]) -> SamplingResult:
     columns = {name: np.array(column, float) for name, column in record["replications"].items()}
     return SamplingResult(
         status=str(record["status"]),
-        first_stage={k: np.array(v, float) if np.ndim(v) else float(v) for k, v in record["first_stage"].items()},
+        first_stage={
+            k: np.array(v, float) if np.ndim(v) else float(v) for k, v in record["first_stage"].items()
+        },
         replications=pd.DataFrame(columns).rename_axis("replication"),
         choices=dict(record["choices"]),
         notes=tuple(map(str, record["notes"])),
@@ -155,4 +157,8 @@ def restored(record: dict[str, Any]) -> SamplingResult:
 
 
 def _give_or_take(mean: float, margin: float) -> str:
-    return f"{mean:.7g} ± {margin:.3g}" if np.isfinite(mean) else f"{mean}"
+    return f"{_digits(mean)} ± {_digits(margin, 3)}" if np.isfinite(mean) else f"{mean}"
+
+
+def _digits(value: float, least: int = 7) -> str:
+    return f"{value:,.0f}" if 10 ** (least - 1) <= abs(value) < 1e15 else f"{value:,.{least}g}"
