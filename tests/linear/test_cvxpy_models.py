@@ -100,3 +100,30 @@ def test_rounding_closes_a_wide_gap_without_an_integer_master(sites):
     assert "rounding" in set(result.history.phase) and "integer" not in set(result.history.phase)
     with pytest.raises(tl.InputError, match="rounding must return"):
         problem.solve(rounding=lambda x: [x + 0.3])
+
+
+def degenerate_cases():
+    x, y, d = cp.Variable(nonneg=True), cp.Variable(), cp.Parameter()
+    now, data = cp.Problem(cp.Minimize(x), [x <= 10]), {d: np.arange(1.0, 301.0) / 100}
+    yield "no rows", now, cp.Problem(cp.Minimize(d * y), [y >= 2]), data, 2 * 1.505
+    yield "no recourse variables", now, cp.Problem(cp.Minimize(d * x), [x >= d]), data, 3 + 3 * 1.505
+    yield "only a random constant", now, cp.Problem(cp.Minimize(2 * y + d), [y >= 4 - x, y >= 0]), data, 5.505
+    yield "crossed bounds", now, cp.Problem(cp.Minimize(y), [y >= 2, y <= 1, y >= d - x]), data, np.inf
+    yield "scenarios that exclude each other", now, cp.Problem(cp.Minimize(y), [y >= 0, x == d]), data, np.inf
+    yield (
+        "a crossed first stage",
+        cp.Problem(cp.Minimize(x), [x <= -1]),
+        cp.Problem(cp.Minimize(y), [y >= d]),
+        data,
+        np.inf,
+    )
+
+
+@pytest.mark.parametrize("case", degenerate_cases(), ids=lambda case: case[0])
+def test_degenerate_models(case):
+    _, first, second, scenarios, expected = case
+    problem = tl.TwoStageProblem(first, second, scenarios)
+    for method in ("auto", "benders", "level", "trust_region", "regularized", "extensive"):
+        result = problem.solve(method, multicut=None if method == "extensive" else 3)
+        assert result.status == ("optimal" if expected < np.inf else "infeasible"), method
+        assert result.objective == pytest.approx(expected), method

@@ -1,6 +1,7 @@
 """The parts that a linear first stage is solved with, and what "auto" chooses for a linear model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ from thesis_lib.two_stage.linear.proximity import Regularized, TrustRegion
 from thesis_lib.two_stage.linear.recourse import LinearRecourse
 from thesis_lib.two_stage.passes import ScenarioPass
 from thesis_lib.two_stage.protocols import Array, Model, Recourse, Stabilization
-from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.search import Search, Stopped
 from thesis_lib.two_stage.settings import Settings
 from thesis_lib.two_stage.stabilization import Level, Starts, Unstabilized
 
@@ -42,7 +43,8 @@ _CUT_OPTIONS = ("warm_start", "multicut", "bunch_size", "rounding", "iteration_l
 def solve(model: "LinearModel", settings: Settings, search: Search) -> None:
     _by_method(model, settings, search)
     if search.status in ("infeasible", "unbounded") and search.scenario is None:
-        find_the_cause(model, settings, search)
+        with suppress(Stopped):  # the verdict stands, even if there is no time to explain it
+            find_the_cause(model, settings, search)
 
 
 def _by_method(model: "LinearModel", settings: Settings, search: Search) -> None:
