@@ -22,7 +22,7 @@ from benchmarks.harness import Results, testsets
 from thesis_lib.formats.smps.reader import read_instance
 from thesis_lib.two_stage.linear.second_stage import SecondStage
 
-PACKAGES = {"HiGHS": "highspy", "SCIP": "pyscipopt", "mpi-sppy": "mpisppy"}
+PACKAGES = {"HiGHS": ["highspy"], "SCIP": ["pyscipopt"], "mpi-sppy": ["mpisppy", "mpi4py"]}
 RIVALS = ("HiGHS", "SCIP")  # the targets are set against the faster of these
 HOT_SOLVES = 100_000
 
@@ -152,7 +152,7 @@ def main():
     if testsets() is None:
         return print("Skipped: THESIS_LIB_TESTSETS does not name the folder of the public test sets.")
     warnings.filterwarnings("ignore", ".*used as written")
-    peers = [peer for peer in options.peers if find_spec(PACKAGES[peer])]
+    peers = [peer for peer in options.peers if all(map(find_spec, PACKAGES[peer]))]
     for peer in set(options.peers) - set(peers):
         print(f"{peer} is not installed, and is left out.")
     results, pairs = Results("linear"), []

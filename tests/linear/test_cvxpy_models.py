@@ -119,7 +119,7 @@ def degenerate_cases():
     )
 
 
-@pytest.mark.parametrize("case", degenerate_cases(), ids=lambda case: case[0])
+@pytest.mark.parametrize("case", list(degenerate_cases()), ids=lambda case: case[0])
 def test_degenerate_models(case):
     _, first, second, scenarios, expected = case
     problem = tl.TwoStageProblem(first, second, scenarios)

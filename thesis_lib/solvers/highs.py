@@ -40,6 +40,11 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 )
 
 
+def _new_solver() -> Any:
+    """The bare solver, without highspy's modelling layer, whose type stubs lack much of it."""
+    return highspy._core._Highs()
+
+
 def _indices(values: ArrayLike) -> NDArray[np.int32]:
     return np.asarray(values, dtype=np.int32)
 
@@ -72,7 +77,7 @@ class HighsModel:
         tolerance: float | None = None,
         **options: Any,
     ) -> None:
-        self._highs: Any = highspy._core._Highs()
+        self._highs = _new_solver()
         self._solution: Any = None
         self._verdict: Any = None
         self._limited = False
@@ -248,7 +253,7 @@ class HighsModel:
         """Tell the two apart on a copy without an objective, which cannot be unbounded."""
         lp = self._highs.getLp()
         lp.col_cost_ = np.zeros(lp.num_col_)
-        copy = highspy._core._Highs()
+        copy = _new_solver()
         copy.passOptions(self._highs.getOptions())
         copy.passModel(lp)
         copy.run()
