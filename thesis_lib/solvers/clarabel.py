@@ -107,11 +107,38 @@ def solve(
     return replace(best, detail=", ".join(result.detail for result in results))
 
 
-def unit_scale(program: ConeProgram) -> float:
-    """The `scale` that brings the typical cost to one, if it is far from that."""
-    costs = np.abs(program.c if program.P is None else np.concatenate([program.c, program.P.data]))
-    typical = float(np.median(costs[costs > 0])) if costs.any() else 1.0
+def solve_in_units(
+    program: ConeProgram, *, unit: float | None = None, retry: bool = True, **options: Any
+) -> ConeSolution:
+    """`solve`, in units that bring the typical cost and the typical right-hand side near one.
+
+    Clarabel balances the matrix but not these, and misjudges programs whose quantities run to millions.
+    `unit` overrides the one for quantities.
+    """
+    unit = unit or _typical(program.b) / 10
+    if unit > 10:
+        P = None if program.P is None else program.P * unit
+        smaller = replace(program, b=program.b / unit, P=P, offset=program.offset / unit)
+        outcome = solve(smaller, retry=retry, scale=_cost_scale(smaller), **options)
+        if (
+            not retry
+            or outcome.status not in ("inaccurate", "failed")
+            or outcome.is_solved(options.get("accept", 0.0))
+        ):
+            objectives = {name: unit * getattr(outcome, name) for name in ("objective", "dual_objective")}
+            return replace(outcome, x=unit * outcome.x, s=unit * outcome.s, **objectives)
+    return solve(program, retry=retry, scale=_cost_scale(program), **options)
+
+
+def _cost_scale(program: ConeProgram) -> float:
+    typical = _typical(program.c if program.P is None else np.concatenate([program.c, program.P.data]))
     return 1.0 if 0.1 <= typical <= 10 else 1 / typical
+
+
+def _typical(values: Array) -> float:
+    """The median size of the entries that are more than rounding noise."""
+    sizes = np.abs(values)
+    return float(np.median(sizes[sizes > 1e-12 * sizes.max()])) if sizes.any() else 1.0
 
 
 def _settings(tolerance: float, **changes: Any) -> Any:

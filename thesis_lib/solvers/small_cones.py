@@ -1,7 +1,7 @@
 """Many small conic programs of one shape, solved by the compiled method of `small_cones_kernel`.
 
 For a program with a dozen variables, a general solver spends most of its time on sparse bookkeeping. Dense
-normal equations are about ten times faster. Programs that they do not settle are left to Clarabel, which
+normal equations are several times faster. Programs that they do not settle are left to Clarabel, which
 is also the plain twin that the tests compare with.
 """
 
@@ -14,7 +14,7 @@ Indices = NDArray[np.intp]
 
 KINDS = ("zero", "nonneg", "soc", "exp")
 # Beyond these sizes, dense factors and dense cone blocks lose to Clarabel's sparse ones.
-MOST_VARIABLES, MOST_ROWS, LARGEST_CONE = 80, 400, 30
+MOST_VARIABLES, MOST_ROWS, LARGEST_CONE = 40, 200, 20
 
 
 def is_small(cones: tuple[Cone, ...], variables: int) -> bool:

@@ -93,7 +93,8 @@ def solve_all(
 
 @step
 def _solve(shape: Shape, c: Array, A: Array, b: Array, P: Array, v: Work, tolerance: float) -> bool:
-    cost, size = max(_largest(c), _largest(P)), max(_largest(b), 1.0)
+    size = max(_largest(b), 1.0)
+    cost = max(_largest(c), _largest(P) * size)
     cost = cost if cost > 0 else 1.0
     inequalities = _start(shape, b, v, START * size, START * cost)
     for _ in range(ITERATIONS):

@@ -43,6 +43,11 @@ class Layout:
         padded = np.append(x[: self.size], 0.0)
         return {variable: np.asarray(padded[self.columns(variable)]) for variable in self.variables}
 
+    def clipped(self, x: Array) -> Array:
+        """x within the Variables' signs and bounds, which an interior-point method can miss by a hair."""
+        lower, upper = (self.pack(side) for side in zip(*map(_bounds, self.variables), strict=True))
+        return np.clip(x[: self.size], lower, upper)
+
     def pack(self, values: Sequence[Any]) -> Array:
         """The vector for one value per Variable."""
         padded = np.zeros(self.size + 1)

@@ -46,7 +46,7 @@ class CvxpyFirstStage:
         return bool(violation <= TOLERANCE * (1 + np.abs(x).max()))
 
     def named(self, x: Array) -> dict[str, Any]:
-        values = self.layout.unpack(x).values()
+        values = self.layout.unpack(self.layout.clipped(x)).values()
         return {name: v if v.ndim else float(v) for name, v in zip(self.names, values, strict=True)}
 
     def vector(self, decision: Mapping[Any, Any]) -> Array:
@@ -66,7 +66,7 @@ class CvxpyFirstStage:
         return x
 
     def assign(self, x: Array | None) -> None:
-        self.layout.assign(x)
+        self.layout.assign(None if x is None else self.layout.clipped(x))
 
     def describe(self) -> dict[str, str]:
         return {

@@ -24,19 +24,16 @@ from thesis_lib.two_stage.protocols import Array, Indices
 
 @dataclass(frozen=True)
 class Answers:
-    """Values and cuts, with the relative error of the solve behind each."""
+    """Values and cuts, with the relative error of the solve behind each, and its solution."""
 
     values: Array
     slopes: Array
     intercepts: Array
     errors: Array
-
-    @staticmethod
-    def unsolved(count: int, size: int) -> "Answers":
-        return Answers(np.zeros(count), np.zeros((count, size)), np.zeros(count), np.full(count, np.inf))
+    y: Array
 
     def put(self, rows: Indices, other: "Answers") -> None:
-        for name in ("values", "slopes", "intercepts", "errors"):
+        for name in ("values", "slopes", "intercepts", "errors", "y"):
             getattr(self, name)[rows] = getattr(other, name)
 
 
@@ -97,8 +94,11 @@ class Subproblems:
         cones = structure.template.cones * len(c)
         return ConeProgram(c.ravel(), structure.A(self.data.A[part]), self.b[part].ravel(), cones, 0.0, P)
 
-    def answers(self, y: Array, z: Array, s: Array | None) -> Answers:
-        """The values and cuts. Without the slacks s, only the cuts' validity is checked."""
+    def answers(self, y: Array, z: Array, s: Array | None, floor: float = 1.0) -> Answers:
+        """The values and cuts. Without the slacks s, only the cuts' validity is checked.
+
+        Errors in a value are relative to its size, or to `floor` if that is larger.
+        """
         data, size = self.data, len(self.x)
         w = np.hstack([np.broadcast_to(self.x, (len(y), size)), y])
         Pw, Aw = self._products(w)
@@ -111,7 +111,7 @@ class Subproblems:
 
         # The solver's own objective leaves out the constants and the terms in x alone.
         magnitude = np.maximum(np.abs(values - data.offset), np.abs(_dot(self.c, y)))
-        scale = np.maximum(magnitude, max(np.median(magnitude), 1.0))
+        scale = np.maximum(magnitude, max(np.median(magnitude), floor))
         errors = [np.abs(drift) / scale, largest(residual) / (1 + largest(data.c + Pw) + largest(pull))]
         if s is None:
             values = np.maximum(values, intercepts + slopes @ self.x)
@@ -120,7 +120,7 @@ class Subproblems:
             values += np.maximum(_dot(z, excess), 0)
             errors.append(largest(excess) / (1 + largest(data.b) + largest(Aw)))
             errors.append(np.abs(values - intercepts - slopes @ self.x) / scale)
-        return Answers(values, slopes, intercepts, np.nan_to_num(np.max(errors, axis=0), nan=np.inf))
+        return Answers(values, slopes, intercepts, np.nan_to_num(np.max(errors, axis=0), nan=np.inf), y)
 
     def _products(self, w: Array) -> tuple[Array, Array]:
         structure, template = self.structure, self.structure.template

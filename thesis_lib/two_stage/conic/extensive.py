@@ -1,20 +1,21 @@
-"""The extensive form (2.3.1) of a conic model, and the wait-and-see problems (2.4.1).
+"""The extensive form (2.3.1) of a conic model.
 
 With weights p_k = 1 / K, each scenario's multipliers shrink with K while its slacks do not, and Clarabel
 loses its way from some hundreds of scenarios on. The objective is therefore scaled so that its typical
 coefficient is one, which keeps every block at the scale of a single scenario.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
 from thesis_lib.solvers.cones import ConeProgram
 from thesis_lib.solvers.template import Template
 from thesis_lib.two_stage.protocols import Array, Indices
 from thesis_lib.two_stage.search import Search, Stopped
-from thesis_lib.two_stage.workers import in_parallel
 
 ACCEPTED_ERROR = 1e-6
 
@@ -48,16 +49,9 @@ def extensive_form(
 
 def solve_program(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
     """Solve within the search's time. "unbounded" is returned only for a program shown to be feasible."""
-    tolerance = tolerance_for(search.settings.gap)
-    outcome = clarabel.solve(
-        program,
-        tolerance=tolerance,
-        time_limit=search.remaining,
-        scale=clarabel.unit_scale(program),
-        accept=30 * tolerance,
-    )
+    outcome = _interruptible(program, search)
     if outcome.status == "unbounded":
-        feasibility = clarabel.solve(program.without_objective(), time_limit=search.remaining)
+        feasibility = _interruptible(program.without_objective(), search)
         if not feasibility.is_solved(ACCEPTED_ERROR):
             outcome = feasibility
     if outcome.status == "time_limit":
@@ -65,20 +59,18 @@ def solve_program(program: ConeProgram, search: Search) -> clarabel.ConeSolution
     return outcome
 
 
-def wait_and_see_solutions(
-    first: ConeProgram, template: Template, size: int, scenarios: Indices, search: Search
-) -> tuple[Array, Array]:
-    """For each scenario a lower bound on z_k of (2.4.1), perhaps infinite, and its own best x."""
-
-    def one(k: int) -> tuple[float, Array]:
-        program = extensive_form(first, template, size, np.array([k]), np.ones(1))
-        outcome = solve_program(program, search)
-        if outcome.status in ("infeasible", "unbounded"):
-            return np.inf if outcome.status == "infeasible" else -np.inf, np.full(size, np.nan)
-        if not outcome.is_solved(ACCEPTED_ERROR):
-            raise SolverError(f"Clarabel could not solve scenario {k} alone (it said: {outcome.detail}).")
-        return outcome.bounds(program)[0], outcome.x[:size]
-
-    values, decisions = zip(*in_parallel(one, scenarios.tolist(), search), strict=True)
-    search.solves += len(scenarios)
-    return np.array(values), np.array(decisions)
+def _interruptible(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
+    """Clarabel runs on another thread, because Python sees Ctrl-C only between its own instructions."""
+    tolerance, abandoned = tolerance_for(search.settings.gap), Event()
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            return pool.submit(
+                clarabel.solve_in_units,
+                program,
+                tolerance=tolerance,
+                time_limit=search.remaining,
+                accept=30 * tolerance,
+                stop=abandoned.is_set,
+            ).result()
+        finally:
+            abandoned.set()

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Cone, ConeProgram
+from thesis_lib.solvers.cones import Cone, ConeProgram, rows_of
 from thesis_lib.two_stage.protocols import FEASIBILITY, Array, Box, Cuts, Proposal, Verdict
 from thesis_lib.two_stage.search import Search, Stopped
 
@@ -103,11 +103,25 @@ class ConicMaster:
 
     def _proposal(self, w: Array, written: "_Written") -> Proposal:
         n = len(self.program.c)
-        self._latest = w[: self.size].copy()
+        lower, upper = self._bounds
+        # A capacity of -1e-10 makes every scenario infeasible, and one of exactly 0 has no best multiplier.
+        margin = np.clip((upper - lower) / 2, 0, TOLERANCE / 10 * np.abs(w[: self.size]).max())
+        self._latest = np.clip(w[: self.size], lower + margin, upper - margin)
         if self.program.P is not None:
             self._square_size = max(1.0, float(w[:n] @ (self.program.P @ w[:n])) / 2)
         theta = _model(self.cuts, self.groups, self._latest)
         return Proposal(self._latest, value=self.program.objective(w[:n]) + theta.sum(), theta=theta)
+
+    @cached_property
+    def _bounds(self) -> Box:
+        """The bounds that rows with a single entry put on x."""
+        A = self.program.A.tocsr()
+        rows = np.flatnonzero((np.diff(A.indptr) == 1) & rows_of(self.program.cones, "nonneg"))
+        columns, entries = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+        lower, upper = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
+        for tighten, bound, side in ((np.maximum, lower, entries < 0), (np.minimum, upper, entries > 0)):
+            tighten.at(bound, columns[side], self.program.b[rows[side]] / entries[side])
+        return lower[: self.size], upper[: self.size]
 
     @cached_property
     def _root(self) -> sp.csr_array | None:
@@ -164,13 +178,7 @@ def _is_moderate(x: Array) -> bool:
 
 
 def _solved(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
-    outcome = clarabel.solve(
-        program,
-        tolerance=TOLERANCE,
-        time_limit=search.remaining,
-        scale=clarabel.unit_scale(program),
-        accept=1e-8,
-    )
+    outcome = clarabel.solve_in_units(program, tolerance=TOLERANCE, time_limit=search.remaining, accept=1e-8)
     if outcome.status == "time_limit":
         raise Stopped("time_limit")
     return outcome

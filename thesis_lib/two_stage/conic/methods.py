@@ -8,7 +8,7 @@ import numpy as np
 
 from thesis_lib.errors import InputError, SolverError
 from thesis_lib.solvers import clarabel
-from thesis_lib.two_stage.conic.extensive import ACCEPTED_ERROR, solve_program, wait_and_see_solutions
+from thesis_lib.two_stage.conic.extensive import ACCEPTED_ERROR, solve_program
 from thesis_lib.two_stage.conic.master import ConicMaster
 from thesis_lib.two_stage.conic.sample import Sample, SampleGuide, nested_groups
 from thesis_lib.two_stage.decomposition import decompose
@@ -130,7 +130,7 @@ def _find_the_cause(model: "ConicModel", settings: Settings, search: Search) -> 
     if status == "infeasible":
         if clarabel.solve(first.program).status == "infeasible":
             return search.conclude(status, "The first stage's own constraints cannot be met.")
-        values, _ = wait_and_see_solutions(first.program, model.template, first.size, model.active, search)
+        values, _ = model.clairvoyant(settings, search)
         guilty, note = model.active[values == np.inf], "No first-stage decision suits this scenario."
     else:
         program = model.extensive_form(model.active, model.probabilities[model.active])

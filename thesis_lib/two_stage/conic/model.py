@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib.solvers.cones import ConeProgram
-from thesis_lib.solvers.template import compile_template
+from thesis_lib.solvers.template import Template, compile_template
 from thesis_lib.two_stage.conic import methods
-from thesis_lib.two_stage.conic.extensive import extensive_form, tolerance_for, wait_and_see_solutions
+from thesis_lib.two_stage.conic.extensive import extensive_form, tolerance_for
 from thesis_lib.two_stage.conic.oracle import ConicOracle
 from thesis_lib.two_stage.fingerprint import digest, template_parts
 from thesis_lib.two_stage.first_stage import CvxpyFirstStage, listed
@@ -17,6 +17,7 @@ from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.protocols import Array, Indices, Model
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
+from thesis_lib.two_stage.workers import in_parallel
 
 # Rows plus columns of a bunch. Larger ones save no more set-up, and need more interior-point iterations.
 BUNCH_DIMENSION = 700
@@ -71,14 +72,13 @@ class ConicModel:
     def oracle(self, settings: Settings) -> ConicOracle:
         if not settings.relax:
             methods.refuse_integer_recourse(self)
-        bunch_size = settings.bunch_size or max(1, BUNCH_DIMENSION // sum(self.template.shape))
-        tolerance = tolerance_for(settings.gap)
-        compiled = (
-            settings.bunch_size is None and len(self.active) * sum(self.template.shape) >= COMPILED_DIMENSION
-        )
-        return ConicOracle(
-            self.template, self.first_stage.size, min(bunch_size, len(self.active)), tolerance, compiled
-        )
+        return self._oracle_of(self.template, self.first_stage.size, settings)
+
+    def _oracle_of(self, template: Template, size: int, settings: Settings) -> ConicOracle:
+        count, dimension = len(self.active), sum(template.shape)
+        bunch_size = min(settings.bunch_size or max(1, BUNCH_DIMENSION // dimension), count)
+        compiled = settings.bunch_size is None and count * dimension >= COMPILED_DIMENSION
+        return ConicOracle(template, size, bunch_size, tolerance_for(settings.gap), compiled)
 
     def extensive_form(self, scenarios: Indices, weights: Array) -> ConeProgram:
         """f(x) + sum_k weights_k Q_k(x) over some scenarios, with x in the first columns."""
@@ -97,12 +97,27 @@ class ConicModel:
         first, weights = self.first_stage, self.probabilities[self.active]
         if not settings.relax and (first.integer.any() or self.has_integer_recourse):
             return self._wait_and_see_in_integers(settings, search), None
-        values, decisions = wait_and_see_solutions(
-            first.program, self.template, first.size, self.active, search
-        )
+        values, decisions = self.clairvoyant(settings, search)
         if not np.isfinite(values).all():
             return np.inf if values.max() == np.inf else -np.inf, None
         return float(weights @ values), weights @ decisions
+
+    def clairvoyant(self, settings: Settings, search: Search) -> tuple[Array, Array]:
+        """For each possible scenario, a lower bound on (2.4.1), perhaps infinite, and its own best x."""
+        first, second = self.first_stage, self.second_stage
+        total = first.sign * first.problem.objective.expr + self.template.sign * second.objective.expr
+        joint = cp.Problem(cp.Minimize(total), first.problem.constraints + second.constraints)
+        template = compile_template(joint, self.scenarios, leading=first.variables, quadratic=True)
+        oracle = self._oracle_of(template, 0, settings)
+
+        def block(start: int) -> tuple[Array, Array]:
+            answers = oracle.answers(np.empty(0), self.active[start : start + oracle.block_size])
+            bounds = np.where(np.isfinite(answers.values), answers.intercepts, answers.values)
+            return bounds, answers.y[:, : first.size].copy()
+
+        parts = in_parallel(block, range(0, len(self.active), oracle.block_size), search)
+        search.solves += len(self.active)
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _wait_and_see_in_integers(self, settings: Settings, search: Search) -> float:
         values = []

@@ -6,13 +6,13 @@ alone with other settings, and at last with its cones widened by a hair.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import ConeProgram
 from thesis_lib.solvers.small_cones import SmallPrograms, is_small
 from thesis_lib.solvers.template import Template
 from thesis_lib.two_stage.conic.bunch import Answers, Structure, Subproblems, largest
@@ -48,11 +48,15 @@ class ConicOracle:
         self.block_size = bunch_size * max(1, dimension // (sum(template.shape) * bunch_size))
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
+        answers = self.answers(x, scenarios)
+        return RecourseValues(answers.values, answers.slopes, answers.intercepts)
+
+    def answers(self, x: Array, scenarios: Indices) -> Answers:
         answers = self._first_attempt(x, scenarios)
         doubtful = _doubtful(answers)
         if len(doubtful):
             answers.put(doubtful, self._with_care(x, scenarios[doubtful]))
-        return RecourseValues(answers.values, answers.slopes, answers.intercepts)
+        return answers
 
     def violations(self, x: Array, scenarios: Indices) -> Answers:
         """The least t of each scenario's feasibility problem, with a cut on it."""
@@ -79,7 +83,7 @@ class ConicOracle:
         solved = np.zeros(len(scenarios), dtype=bool)
         for start in range(0, len(scenarios), bunch_size):
             part = slice(start, start + bunch_size)
-            outcome = _solve(problems.bunch(part), self.tolerance, retry=False)
+            outcome = clarabel.solve_in_units(problems.bunch(part), tolerance=self.tolerance, retry=False)
             if outcome.status in ("optimal", "inaccurate"):
                 solved[part] = True
                 for whole, piece in ((y, outcome.x), (z, outcome.z), (s, outcome.s)):
@@ -91,6 +95,7 @@ class ConicOracle:
     def _with_care(self, x: Array, scenarios: Indices) -> Answers:
         """Sort out scenarios that are infeasible, unbounded, barely feasible or merely in bad company."""
         answers = self.violations(x, scenarios)
+        answers = replace(answers, y=answers.y[:, :-1])  # without t
         violations = answers.values.copy()
         allowance = _allowance(Subproblems(self.structure, x, scenarios))
         infeasible = answers.intercepts + answers.slopes @ x > allowance
@@ -110,13 +115,16 @@ class ConicOracle:
     def _alone(self, x: Array, scenario: int, violation: float) -> Answers:
         """The answer for a feasible scenario, by any means."""
         problem = Subproblems(self.structure, x, np.array([scenario]))
+        floor = 1.0
         for outcome, z, s in self._attempts(problem, violation):
             if outcome.status == "unbounded":
-                return Answers(np.array([-np.inf]), np.zeros((1, len(x))), np.zeros(1), np.zeros(1))
+                zero = np.zeros(1)
+                return Answers(zero - np.inf, np.zeros((1, len(x))), zero, zero, outcome.x[None])
             if outcome.is_solved(ACCEPTED_ERROR):
-                answers = problem.answers(outcome.x[None], z[None], s)
+                answers = problem.answers(outcome.x[None], z[None], s, floor)
                 if not len(_doubtful(answers)):
                     return answers
+            floor = max(1.0, largest(problem.c)[0] / 100)  # a value near zero is only as exact as its terms
         raise SolverError(
             f"Clarabel could not solve scenario {scenario} accurately (it said: {outcome.detail}). "
             "Rescale the second stage so that its numbers are of similar size, and bound the first stage."
@@ -131,12 +139,17 @@ class ConicOracle:
         makes both, and since that changes b alone, the cut still holds for the scenario as it was.
         """
         program = problem.bunch()
-        for tolerance in (self.tolerance, self.tolerance / 1000):
-            outcome = _solve(program, tolerance)
+        coarse = largest(problem.b)[0] / 100
+        for tolerance, unit in (
+            (self.tolerance, None),
+            (self.tolerance / 1000, None),
+            (self.tolerance, coarse),
+        ):
+            outcome = clarabel.solve_in_units(program, tolerance=tolerance, unit=unit)
             yield outcome, outcome.z, outcome.s[None]
         for factor in (0.1, 1.0, 10.0, 100.0):
             wider, back = widened(program, max(violation, 0.0) + factor * _allowance(problem)[0])
-            outcome = _solve(wider, self.tolerance)
+            outcome = clarabel.solve_in_units(wider, tolerance=self.tolerance, unit=coarse)
             yield outcome, back @ outcome.z, None
 
     @cached_property
@@ -145,10 +158,6 @@ class ConicOracle:
         return ConicOracle(
             template, self.structure.size, self.bunch_size, min(self.tolerance, 1e-9), self.compiled
         )
-
-
-def _solve(program: ConeProgram, tolerance: float, retry: bool = True) -> clarabel.ConeSolution:
-    return clarabel.solve(program, tolerance=tolerance, retry=retry, scale=clarabel.unit_scale(program))
 
 
 def _allowance(problems: Subproblems) -> Array:
