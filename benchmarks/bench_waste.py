@@ -2,6 +2,7 @@
 
 import resource
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -41,18 +42,35 @@ def arc_model(instance, built, **options):
 
 
 def hot_highs(instance, built, strategy):
-    """The costs of scenarios 1 to TIMED and the seconds for each. Scenario 0, untimed, gives a basis."""
+    """A function that solves scenarios in turn, each from the last one's basis, and returns their costs."""
     model, treated = arc_model(instance, built)
     model.solve()
     model.set_options(simplex_strategy=strategy)
 
-    def solve(fees):
-        model.set_costs(treated, fees)
+    def solve(scenario):
+        model.set_costs(treated, instance.fees.iloc[scenario])
         assert model.solve() == "optimal"
         return model.objective
 
-    costs, seconds = best_time(lambda: [solve(fees) for fees in instance.fees.to_numpy()[1 : TIMED + 1]], 1)
-    return costs, seconds / TIMED
+    return lambda scenarios: [solve(scenario) for scenario in scenarios]
+
+
+def one_scenario(instance, built):
+    """Seconds a scenario for HiGHS, for our flow, and for our flow and cut; the best of three turns each."""
+    solvers = {name: hot_highs(instance, built, strategy) for name, strategy in SIMPLEX.items()}
+    faster = min(solvers, key=lambda name: best_time(partial(solvers[name], [-1, -2, -3]), 1)[1])
+    scenarios, turns = np.arange(1, TIMED + 1), []
+
+    def flow_costs(oracle):
+        flows = map(partial(oracle.route, *oracle.outlets(built)), scenarios)
+        return [flow.direct_cost + flow.bulk_cost + flow.fee_cost for flow in flows]
+
+    for _ in range(3):  # New oracles have seen none of the scenarios.
+        expected, baseline = best_time(partial(solvers[faster], scenarios), 1)
+        costs, flow = best_time(partial(flow_costs, FlowOracle(instance)), 1)
+        with_cut = best_time(partial(FlowOracle(instance).solve, built.ravel(), scenarios), 1)[1]
+        turns.append((baseline, flow, with_cut))
+    return faster, *np.min(turns, axis=0) / TIMED, np.abs(np.divide(costs, expected) - 1).max()
 
 
 def timed_plan(instance, gap):
@@ -68,15 +86,10 @@ def main():
     fine, fine_seconds, fine_summary = timed_plan(instance, 0.001)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
-    built = fine.first_stage["build"]
-    runs = {name: hot_highs(instance, built, strategy) for name, strategy in SIMPLEX.items()}
-    faster = min(runs, key=lambda name: runs[name][1])
-    costs, baseline = runs[faster]
-    oracle, scenarios = FlowOracle(instance), np.arange(1, TIMED + 1)
-    answer, seconds = best_time(lambda: oracle.solve(built.ravel(), scenarios), 1)
-    error = np.abs(answer.values / costs - 1).max()
-    case = f"one scenario, against hot {faster} simplex"
-    results.speedup(case, ours=seconds / TIMED, baseline=baseline, target=50)
+    faster, baseline, flow, with_cut, error = one_scenario(instance, fine.first_stage["build"])
+    results.speedup(f"one scenario, against hot {faster} simplex", ours=flow, baseline=baseline, target=50)
+    ratio = f"{baseline / with_cut:.1f}×"
+    results.add("the same with its 696 knapsacks", ours=with_cut, baseline=baseline, measured=ratio)
     results.add("difference in cost", ours="", measured=f"{error:.0e}", target="1e-9", met=error < 1e-9)
 
     one_pass = baseline * len(instance.fees)

@@ -59,7 +59,9 @@ def _source_prices(choices: Choices, share: Floats, sinks: int, reach: float) ->
         elif outlet[last] < sinks or covered > 2 - WHOLE:
             worth[source] = value[last]
         else:
-            worth[source] = value[last + 1] if last + 1 < first[source + 1] else value[last] + reach
+            worth[source] = value[last] + reach
+            for k in range(last + 1, first[source + 1]):
+                worth[source] = min(worth[source], value[k])
     return worth
 
 

@@ -24,7 +24,7 @@ EMPTY, BASIC, FULL = 1, 0, -1
 """The state of an arc, which is also the direction in which its flow can move."""
 
 NONE = -1
-_PRICING_BLOCK = 128
+_PRICING_BLOCK = 200
 
 
 class Graph(NamedTuple):
@@ -50,6 +50,8 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
     parent, child = np.full(nodes, NONE, np.int32), np.full(nodes, NONE, np.int32)
     after, before = np.full(nodes, NONE, np.int32), np.full(nodes, NONE, np.int32)
     visited, price = np.full(nodes, NONE, np.int64), np.zeros(nodes)
+    arcs = np.int64(first[nodes])
+    origin, extra = tail[:arcs].astype(np.uint32), cost[:arcs].copy()
 
     # The steps are closures because numba inlines those, and spares them the reference counts of arrays.
     def list_as_child(node: int) -> None:
@@ -95,20 +97,23 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
                 break
             node = after[node]
 
-    def find_entering(node: int) -> tuple[int, int]:
-        """The best arc of the next block that has a profitable one, and the node at which to go on."""
+    def rebase(source: int) -> None:
+        """Express a source's arcs relative to its parent, so that pricing needs only the prices of hubs."""
+        for arc in range(first[source], first[source + 1]):
+            origin[arc], extra[arc] = parent[source], cost[arc] - cost[tree_arc[source]]
+
+    def find_entering(start: int) -> tuple[int, int]:
+        """The best arc of the next block that has a profitable one, and the arc at which to go on."""
         best, entering, seen = -tolerance, NONE, 0
-        for _ in range(nodes):
-            own = price[node] if node < hubs else price[parent[node]] + cost[tree_arc[node]]
-            for arc in range(first[node], first[node + 1]):
-                gain = state[arc] * (cost[arc] + price[head[arc]] - own)
+        while entering == NONE and seen < arcs:
+            stop = min(start + _PRICING_BLOCK, arcs)
+            # Unsigned indices spare numba the test for negative ones, in the loop that takes most time.
+            for arc in range(np.uint32(start), np.uint32(stop)):
+                gain = state[arc] * (extra[arc] + price[np.uint32(head[arc])] - price[origin[arc]])
                 if gain < best:
-                    best, entering = gain, arc
-            seen += first[node + 1] - first[node]
-            node = node + 1 if node + 1 < nodes else 0
-            if entering != NONE and seen >= _PRICING_BLOCK:
-                break
-        return entering, node
+                    best, entering = gain, np.int64(arc)
+            seen, start = seen + stop - start, stop % arcs
+        return entering, start
 
     def find_apex(start: int, end: int, stamp: int) -> int:
         while start != NONE:
@@ -148,14 +153,18 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
             detach(node)
             attach(node, new_parent)
             tree_arc[node] = arc
+            if node >= hubs:
+                rebase(node)
             node, new_parent, arc = old_parent, node, old_arc
 
     for node in range(nodes - 1, -1, -1):
         if node != root:
             attach(node, tail[tree_arc[node]] + head[tree_arc[node]] - node)
+        if node >= hubs:
+            rebase(node)
     update_prices(root)
     cursor = 0
-    for pivots in range(1000 + 200 * first[nodes]):
+    for pivots in range(1000 + 200 * arcs):
         entering, cursor = find_entering(cursor)
         if entering == NONE:
             return price[:hubs].copy(), pivots

@@ -8,7 +8,7 @@ The dual has one price per outlet. Given the prices, a source simply fills its c
 `solve` confines the prices to a box around a guess (the boxstep method of Marsten, Hogan and Blankenship).
 Within the box most sources have no choice left, and the network simplex method decides the others. The
 box is enforced by arcs that buy and sell flow at its faces. If none of them is used, the flow is optimal;
-otherwise the box moves and grows.
+otherwise the box moves, and grows until it holds the optimum.
 
 Sources come in blocks of neighbours, so that an outlet far from a block is dismissed in one comparison.
 """
@@ -24,7 +24,8 @@ from thesis_lib.solvers.network_simplex import BASIC, EMPTY, FULL, Floats, Graph
 WHOLE = 1 - 1e-10
 """Shares that add up to this much cover a source's supply."""
 
-_ROUNDS, _GROWTH = 200, 2.0
+_ROUNDS, _GROWTH, _SHRINKAGE = 200, 2.0, 0.35
+_FINITE = 1e300
 
 
 class Costs(NamedTuple):
@@ -45,9 +46,9 @@ class Outlets(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """For source j, entries first[j] to first[j + 1] - 1 list outlets by rising cost plus price.
+    """For source j, entries first[j] to first[j + 1] - 1 list outlets and their value, cost plus price.
 
-    The source's supply runs out at entry marginal[j].
+    The source fills them by rising value up to entry marginal[j]. The rest are dearer, and in no order.
     """
 
     first: Ints
@@ -75,13 +76,13 @@ def solve(
     """Start from the `scarcity` of a nearby solution, in a box of this `radius`. The sinks must suffice."""
     count, root = len(outlets.location), len(outlets.location) + len(costs.bulk)
     pivots = 0
-    for _ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         price, onward = prices(costs.bulk, outlets.location, fees, scarcity)
         choices = rank_outlets(costs, outlets, supply, price, 2 * radius)
         graph, tree_arc, amount, entry = _restrict(
             costs.bulk, outlets, supply, fees, scarcity, price, onward, choices, radius
         )
-        noise = 1e-12 * (np.abs(choices.value).max(initial=0) + np.abs(price).max() + radius)
+        noise = 1e-12 * (choices.value.max(initial=0) + np.abs(price).max() + radius)
         found, steps = optimize(graph, tree_arc, root + 1, noise)
         if steps < 0:
             break
@@ -96,13 +97,15 @@ def solve(
                 choices=choices,
                 amount=amount,
                 forwarded=(graph.tail[forwarded] - count, graph.head[forwarded], flow[forwarded]),
-                direct_cost=(amount * (choices.value - price[choices.outlet])).sum(),
+                direct_cost=(amount * (choices.value - price.take(choices.outlet))).sum(),
                 bulk_cost=(flow[forwarded] * graph.cost[forwarded]).sum(),
                 fee_cost=(flow[: 2 * len(fees) : 2] * fees).sum(),
                 scarcity=scarcity,
                 pivots=pivots,
             )
-        radius *= _GROWTH
+        # If only a few prices reached a face of the first box, the optimum is probably just beyond it.
+        is_close = attempt == 0 and np.count_nonzero(sold + bought) <= count / 20
+        radius *= _SHRINKAGE if is_close else _GROWTH
     raise SolverError(f"the flow solver did not settle in {pivots:,} pivots")
 
 
@@ -134,7 +137,32 @@ def _scarcity(bulk: Floats, location: Ints, fees: Floats, price: Floats, noise: 
 def rank_outlets(costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float) -> Choices:
     """List for each source the outlets that cost no more than `margin` above its marginal one."""
     shortlists = _shortlists(costs.lowest, costs.highest, outlets.location, outlets.share, price, margin)
-    return _rank(costs.direct, outlets.location, outlets.share, supply, price, margin, *shortlists)
+    return Choices(*_rank(costs.direct, outlets.location, outlets.share, supply, price, margin, *shortlists))
+
+
+# The next two kernels filter by writing every candidate and advancing only past the good ones. A branch
+# there would be mispredicted half of the time.
+
+
+@njit(cache=True, nogil=True)
+def _shortlists(
+    lowest: Floats, highest: Floats, location: Ints, share: Floats, price: Floats, margin: float
+) -> tuple[Ints, Ints]:
+    """For each block, the outlets that some member might choose, and their number."""
+    blocks, count = len(lowest), len(price)
+    shortlist, length = np.empty((blocks, count), np.int32), np.empty(blocks, np.int32)
+    unlimited = np.empty(count)
+    for outlet in range(count):
+        unlimited[outlet] = price[outlet] if share[outlet] >= WHOLE else np.inf
+    for block in range(blocks):
+        ceiling, end = _FINITE, 0
+        for outlet in range(count):
+            ceiling = min(ceiling, highest[block, np.uint32(location[outlet])] + unlimited[outlet])
+        for outlet in range(count):
+            shortlist[block, np.uint32(end)] = outlet
+            end += lowest[block, np.uint32(location[outlet])] + price[outlet] <= ceiling + margin
+        length[block] = end
+    return shortlist, length
 
 
 @njit(cache=True, nogil=True)
@@ -146,69 +174,39 @@ def _rank(
     price: Floats,
     margin: float,
     shortlist: Ints,
-    bound: Floats,
     length: Ints,
-) -> Choices:
-    """An insertion sort for each source, which keeps track of the marginal outlet and stops beyond it."""
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """The fields of `Choices`, by a selection sort for each source that stops at the marginal outlet."""
     blocks, _, width = direct.shape
     first, marginal = np.zeros(len(supply) + 1, np.int32), np.zeros(len(supply), np.int32)
-    outlet, value = np.empty(width * length.sum(), np.int32), np.empty(width * length.sum())
+    size = width * length.sum() + 1
+    outlet, value = np.empty(size, np.int32), np.empty(size)
+    offer, candidate = np.empty(len(price)), np.empty(len(price), np.int32)
     end = 0
     for block in range(blocks):
+        listed = length[block]
         for member in range(width):
-            source, start = block * width + member, end
-            last, covered, limit = start - 1, 0.0, np.inf
-            for k in range(length[block] if supply[source] > 0 else 0):
-                if bound[block, k] > limit:
-                    break
-                candidate = shortlist[block, k]
-                offer = direct[block, location[candidate], member] + price[candidate]
-                if offer > limit:
-                    continue
-                slot = end
-                while slot > start and value[slot - 1] > offer:
-                    outlet[slot], value[slot] = outlet[slot - 1], value[slot - 1]
-                    slot -= 1
-                outlet[slot], value[slot] = candidate, offer
-                end += 1
-                if slot <= last or covered < WHOLE:
-                    last, covered = last + 1, covered + share[candidate]
-                    while covered - share[outlet[last]] >= WHOLE:
-                        last, covered = last - 1, covered - share[outlet[last]]
-                    if covered >= WHOLE:
-                        limit = value[last] + margin
-            while end > start and value[end - 1] > limit:
-                end -= 1
-            first[source + 1], marginal[source] = end, last
-    return Choices(first, marginal, outlet[:end], value[:end])
-
-
-@njit(cache=True, nogil=True)
-def _shortlists(
-    lowest: Floats, highest: Floats, location: Ints, share: Floats, price: Floats, margin: float
-) -> tuple[Ints, Floats, Ints]:
-    """For each block, the outlets that a member might choose, sorted by a lower bound on their value."""
-    blocks, count = len(lowest), len(price)
-    shortlist, bound = np.empty((blocks, count), np.int32), np.empty((blocks, count))
-    length = np.zeros(blocks, np.int32)
-    for block in range(blocks):
-        ceiling, end = np.inf, 0
-        for outlet in range(count):
-            most = highest[block, location[outlet]] + price[outlet]
-            if most < ceiling and share[outlet] >= WHOLE:
-                ceiling = most
-        for outlet in range(count):
-            least = lowest[block, location[outlet]] + price[outlet]
-            if least <= ceiling + margin and least < np.inf:
-                slot = end
-                while slot > 0 and bound[block, slot - 1] > least:
-                    shortlist[block, slot] = shortlist[block, slot - 1]
-                    bound[block, slot] = bound[block, slot - 1]
-                    slot -= 1
-                shortlist[block, slot], bound[block, slot] = outlet, least
-                end += 1
-        length[block] = end
-    return shortlist, bound, length
+            source, covered = block * width + member, 0.0
+            if supply[source] > 0:
+                for k in range(listed):
+                    candidate[k] = shortlist[block, k]
+                    at = np.uint32(candidate[k])
+                    offer[k] = direct[block, np.uint32(location[at]), member] + price[at]
+                while covered < WHOLE:
+                    least, cheapest = np.inf, 0
+                    for k in range(listed):
+                        cheapest = k if offer[k] < least else cheapest
+                        least = min(least, offer[k])
+                    outlet[end], value[end], offer[cheapest] = candidate[cheapest], least, np.inf
+                    covered, end = covered + share[candidate[cheapest]], end + 1
+                marginal[source], limit = end - 1, least + margin
+                for k in range(listed):
+                    outlet[np.uint32(end)], value[np.uint32(end)] = candidate[k], offer[k]
+                    end += offer[k] <= limit
+            else:
+                marginal[source] = end - 1
+            first[source + 1] = end
+    return first, marginal, outlet[:end], value[:end]
 
 
 @njit(cache=True, nogil=True)
@@ -289,20 +287,22 @@ def _restrict(
             load[choice[k]] += amount[k]
         while value[start] < value[last] - 2 * radius:
             start += 1
-        # A strongly feasible tree needs room on the basic arc. If no arc has any, there is no choice.
-        if share[choice[last]] < WHOLE and amount[last] >= share[choice[last]] * supply[source]:
-            last += 1
-        if end - start == 1 or last == end:
+        if end - start == 1:
             continue
+        # A strongly feasible tree needs room on the basic arc. If no arc has any, there is no choice.
+        full = last
+        if share[choice[last]] < WHOLE and amount[last] >= share[choice[last]] * supply[source]:
+            full = last = last + 1
+            if last == end:
+                continue
+            for k in range(full, end):
+                last = k if value[k] < value[last] else last
         first[node + 1] = first[node]
         for k in range(start, end):
             most = share[choice[k]] * supply[source] if share[choice[k]] < WHOLE else np.inf
             arc = add_arc(node, choice[k], value[k] - price[choice[k]], most)
-            entry[arc], flow[arc] = k, amount[k]
-            if k < last:
-                state[arc] = FULL
-            elif k == last:
-                make_basic(node, arc, amount[k])
+            entry[arc], flow[arc], state[arc] = k, amount[k], FULL if k < full else EMPTY
+        make_basic(node, first[node] + last - start, amount[last])
         node += 1
 
     for outlet in range(sinks, count):

@@ -21,6 +21,8 @@ from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 REGULAR_LOAD, BULK_LOAD = 10.0, 24.0
 """The tonnes that a vehicle carries (section 3.3.2)."""
 
+_COLD_BOX = 3.0  # the radius for a first solve, in spacings; a restart has 1. It affects only the time.
+
 
 class FlowOracle:
     """The cost of transport and fees, given d as a vector with the sizes of each site side by side.
@@ -93,22 +95,33 @@ class FlowOracle:
     def route(self, built: NDArray[np.bool_], outlets: Outlets, scenario: int) -> Flow:
         """The cheapest flow of one scenario."""
         supply, fees = self._supply(scenario), self._fees[scenario]
-        guess = np.r_[self._plant_scarcity[scenario], self._station_scarcity[scenario][built]]
-        fine, coarse = self.sources, self._coarse
         try:
-            if not self._is_warm[scenario]:
-                merged = coarse.supply(supply.reshape(-1, BLOCK).sum(axis=1))
-                guess = transshipment.solve(
-                    coarse.costs, outlets, merged, fees, guess, 3 * coarse.spacing
-                ).scarcity
-            flow = transshipment.solve(fine.costs, outlets, supply, fees, guess, fine.spacing)
+            if self._is_warm[scenario]:
+                guess = np.concatenate(
+                    [self._plant_scarcity[scenario], self._station_scarcity[scenario][built]]
+                )
+                radius = self.sources.spacing
+            else:
+                guess, radius = self._coarse_scarcity(outlets, supply, fees), _COLD_BOX * self.sources.spacing
+            flow = transshipment.solve(self.sources.costs, outlets, supply, fees, guess, radius)
         except SolverError as error:
             raise SolverError(f"In scenario {scenario}, {error}.") from None
-        self._plant_scarcity[scenario], self._station_scarcity[scenario][built] = np.split(
-            flow.scarcity, [len(fees)]
-        )
+        self._plant_scarcity[scenario] = flow.scarcity[: len(fees)]
+        self._station_scarcity[scenario][built] = flow.scarcity[len(fees) :]
         self._is_warm[scenario] = True
         return flow
+
+    def _coarse_scarcity(self, outlets: Outlets, supply: Array, fees: Array) -> Array:
+        """Solve with each block as one source, from the prices that would hold if transport were free."""
+        by_fee = fees.argsort()
+        marginal = np.searchsorted(self._plant_capacity[by_fee].cumsum()[:-1], supply.sum())
+        guess = np.zeros(len(outlets.location))
+        guess[: len(fees)] = np.maximum(fees[by_fee[marginal]] - fees, 0)
+        coarse = self._coarse
+        merged = coarse.supply(supply.reshape(-1, BLOCK).sum(axis=1))
+        return transshipment.solve(
+            coarse.costs, outlets, merged, fees, guess, _COLD_BOX * coarse.spacing
+        ).scarcity
 
     def _supply(self, scenario: int) -> Array:
         return self.sources.supply(self._waste[scenario if len(self._waste) > 1 else 0])
