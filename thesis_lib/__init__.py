@@ -6,7 +6,13 @@ from thesis_lib.errors import InputError, SolverError
 from thesis_lib.formats import read_table
 from thesis_lib.formats.results import load_result
 from thesis_lib.formats.smps import read_smps
-from thesis_lib.two_stage import RecourseOracle, RecourseValues, TwoStageProblem, TwoStageResult
+from thesis_lib.two_stage import (
+    RecourseOracle,
+    RecourseValues,
+    SamplingResult,
+    TwoStageProblem,
+    TwoStageResult,
+)
 
 __all__ = [
     "BlackBox",
@@ -15,6 +21,7 @@ __all__ = [
     "InputError",
     "RecourseOracle",
     "RecourseValues",
+    "SamplingResult",
     "SolverError",
     "TwoStageProblem",
     "TwoStageResult",

@@ -6,11 +6,12 @@ from thesis_lib import _stored
 from thesis_lib.chance import result as chance
 from thesis_lib.errors import InputError
 from thesis_lib.two_stage import result as two_stage
+from thesis_lib.two_stage.sampling import result as sampling
 
 
 def load_result(path: _stored.FilePath) -> Any:
-    """The result of either kind of problem, from JSON or CSV."""
-    families = {module.KIND: module for module in (chance, two_stage)}
+    """A result of any kind, from JSON or CSV."""
+    families = {module.KIND: module for module in (chance, two_stage, sampling)}
     record = _stored.read(path, {kind: module.VERSION for kind, module in families.items()})
     try:
         return families[record["kind"]].restored(record)
