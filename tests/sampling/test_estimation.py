@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import thesis_lib as tl
-from thesis_lib import _stored
 from tests.sampling.small_models import HEATING, Supply, newsvendor
+from thesis_lib import _stored
 from thesis_lib.two_stage.sampling.result import KIND, VERSION, SamplingResult, restored
 
 UNIFORM = stats.uniform(0, 90)

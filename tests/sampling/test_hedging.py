@@ -60,6 +60,16 @@ def test_exponential_cones_and_a_zero_probability():
     assert_solved(tl.TwoStageProblem(first, second, {h: shifts}, p).solve(METHOD), plain)
 
 
+@pytest.mark.parametrize(("unit", "price"), [(1e7, 1e-3), (1e9, 1e-3), (1e-3, 1e3)])
+def test_the_bounds_hold_in_any_units(unit, price):
+    demands = unit * np.random.default_rng(0).uniform(1, 2, (40, 2))
+    x, y, d = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True), cp.Parameter(2)
+    second = cp.Problem(cp.Minimize(3 * price * cp.sum(y)), [x + y >= d])
+    problem = tl.TwoStageProblem(cp.Problem(cp.Minimize(price * cp.sum(x))), second, {d: demands})
+    best = np.quantile(demands, 2 / 3, axis=0, method="inverted_cdf")
+    assert_solved(problem.solve(METHOD), price * (best + 3 * (demands - best).clip(0).mean(axis=0)).sum())
+
+
 def test_a_scenario_that_is_unbounded_alone():
     x, y, q = cp.Variable(), cp.Variable(), cp.Parameter()
     second = cp.Problem(cp.Minimize(q * x + y), [y >= x - 1, y >= 1 - x])

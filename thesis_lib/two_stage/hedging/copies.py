@@ -85,7 +85,7 @@ class Copies:
             outcome = self._solved(program, search)
             if outcome.status != "optimal":
                 return -np.inf, None
-            return p.max() * outcome.bounds(program)[0] + p @ bunch.offsets, outcome.x[bunch.columns]
+            return p.max() * _proven_bound(program, outcome) + p @ bunch.offsets, outcome.x[bunch.columns]
 
         bounds, minimizers = zip(*in_parallel(solve, self.bunches, search), strict=True)
         return float(sum(bounds)), self._gathered(list(minimizers), search)
@@ -100,3 +100,13 @@ class Copies:
         search.solves += len(self.weights)
         solved = [part for part in parts if part is not None]
         return np.concatenate(solved) if len(solved) == len(parts) else None
+
+
+def _proven_bound(program: ConeProgram, outcome: clarabel.ConeSolution) -> float:
+    """The dual objective, less what each of its residuals could be worth at the size of the solution.
+
+    Clarabel's tolerances are relative, so with large quantities it accepts residuals that matter.
+    """
+    x = outcome.x
+    residuals = program.c + outcome.z @ program.A + (0.0 if program.P is None else program.P @ x)
+    return min(outcome.dual_objective, outcome.objective) - float(np.abs(residuals).sum() * np.abs(x).max())

@@ -33,6 +33,8 @@ PATIENCE = 80
 NEAR, PATIENCE_WHEN_NEAR = 1e-5, 25
 # rho changes by up to STEP when one residual is IMBALANCE times the other, within RANGE of its first value.
 STEP, IMBALANCE, RANGE = 5.0, 3.0, 1e4
+# A squared length of the decisions that is only the solver's noise around zero.
+NEGLIGIBLE = 1e-12
 
 
 class Hedging(Wrapper):
@@ -84,8 +86,9 @@ class Hedging(Wrapper):
             return False
         p = self.copies.weights
         self.mean = p @ x
+        length = float(p @ (x**2).sum(axis=1))
         size = abs(bound) if np.isfinite(bound) else 1.0
-        self.rho = self.first_rho = max(size, 1.0) / max(float(p @ (x**2).sum(axis=1)), 1.0)
+        self.rho = self.first_rho = max(size, 1.0) / (length if length > NEGLIGIBLE else 1.0)
         self.point = x
         return True
 
