@@ -127,3 +127,13 @@ def test_degenerate_models(case):
         result = problem.solve(method, multicut=None if method == "extensive" else 3)
         assert result.status == ("optimal" if expected < np.inf else "infeasible"), method
         assert result.objective == pytest.approx(expected), method
+
+
+@pytest.mark.parametrize("method", ["auto", "benders", "level", "trust_region", "regularized"])
+def test_tiny_quantities_at_huge_prices(method):
+    demands = np.random.default_rng(0).uniform(1e-5, 2e-5, 40)
+    x, y, demand = cp.Variable(nonneg=True), cp.Variable(nonneg=True), cp.Parameter()
+    second = cp.Problem(cp.Minimize(3e6 * y), [x + y >= demand])
+    result = tl.TwoStageProblem(cp.Problem(cp.Minimize(1e6 * x)), second, {demand: demands}).solve(method)
+    best = min(1e6 * order + 3e6 * np.maximum(demands - order, 0).mean() for order in demands)
+    assert result.status == "optimal" and result.objective == pytest.approx(best, rel=1e-6)

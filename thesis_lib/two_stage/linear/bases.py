@@ -22,7 +22,7 @@ from thesis_lib.solvers.highs import HighsModel
 from thesis_lib.two_stage.linear.distribution import Array
 from thesis_lib.two_stage.linear.second_stage import Changes, SecondStage
 
-TOLERANCE = 1e-8  # on bounds and on reduced costs; HiGHS allows 1e-7
+_COST_TOLERANCE = 1e-8  # HiGHS allows 1e-7
 _SINGULAR = 1e-5  # a scenario that shrinks the basis's determinant this much is left to HiGHS
 
 
@@ -60,14 +60,21 @@ class Basis:
     """The basis that ``model`` has just found optimal for the scenario ``change`` at the common ``shift``."""
 
     def __init__(
-        self, form: StandardForm, model: HighsModel, basic: NDArray[np.int64], shift: Array, change: Changes
+        self,
+        form: StandardForm,
+        model: HighsModel,
+        basic: NDArray[np.int64],
+        shift: Array,
+        change: Changes,
+        tolerance: float,
     ) -> None:
         stage, matrix = form.stage, form.matrix_of(change)
         self.form, self.shift, self.change = form, shift, Changes(*(part.copy() for part in change))
-        self.value, self.duals = model.objective, model.row_duals
+        self.value, self.duals, self.tolerance = model.objective, model.row_duals, tolerance
         solution = np.append(model.x, model.row_values - shift - form.units @ change.shifts)
         self.factors = splu(matrix[:, basic])
-        self.room_below, self.room_above = (form.lower - solution)[basic], (form.upper - solution)[basic]
+        self.room_below = (form.lower - solution)[basic] - tolerance
+        self.room_above = (form.upper - solution)[basic] + tolerance
         self.response = self.factors.solve(form.units)  # of v_B to xi
         if len(stage.columns):
             self.y = solution[stage.columns]
@@ -85,20 +92,20 @@ class Basis:
         response[columns, np.arange(len(columns))] += 1.0
         matters = np.abs(response).max(axis=1) > 1e-13
         matters[basic] = False
-        slack = 1e-7 * (1 + np.abs(solution))
+        slack = 10 * self.tolerance + 1e-7 * np.abs(solution)
         can_rise, can_fall = (
             matters & (solution < form.upper - slack),
             matters & (solution > form.lower + slack),
         )
         self.signs = np.vstack([response[can_rise], -response[can_fall]])
-        self.margins = np.maximum(np.append(d0[can_rise], -d0[can_fall]), 0.0) + TOLERANCE
+        self.margins = np.maximum(np.append(d0[can_rise], -d0[can_fall]), 0.0) + _COST_TOLERANCE
 
     def fit(self, shift: Array, changes: Changes, least: Array, most: Array) -> tuple[Fit, int]:
         """Test scenarios whose shifts lie between ``least`` and ``most``. Also counts the work."""
         moved = shift - self.shift
         moved[self.form.stage.rows] -= self.change.shifts
         step = self.factors.solve(moved)
-        below, above = self.room_below - step - TOLERANCE, self.room_above - step + TOLERANCE
+        below, above = self.room_below - step, self.room_above - step
         value = self.value + float(self.duals @ moved)
         if len(self.form.stage.columns):
             return self._fit_costs_and_entries(changes, step, below, above, value)

@@ -28,7 +28,9 @@ def solve_extensive(model: "LinearModel", settings: Settings, search: Search) ->
     rarest, largest = model.probabilities[model.probabilities > 0].min(), np.abs(program.cost).max()
     scale = 2.0 ** np.floor(np.log2(max(1.0, min(1e-3 / rarest, 1e6 / max(largest, 1e-6)))))
     highs = replace(program, cost=scale * program.cost, offset=scale * program.offset).to_highs(
-        mip_rel_gap=settings.gap, mip_abs_gap=scale * settings.gap
+        mip_rel_gap=settings.gap,
+        mip_abs_gap=scale * settings.gap,
+        primal_feasibility_tolerance=program.tolerance(),
     )
     status = "interrupted"
     try:

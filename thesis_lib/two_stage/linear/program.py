@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from thesis_lib.solvers.highs import HighsModel
@@ -45,6 +45,12 @@ class LinearProgram:
         """The bounds, rounded inwards on integer columns. HiGHS can miss the optimum if they are not."""
         lower, upper = np.ceil(self.lower - 1e-9), np.floor(self.upper + 1e-9)
         return np.where(self.integer, lower, self.lower), np.where(self.integer, upper, self.upper)
+
+    def tolerance(self, shifts: ArrayLike = ()) -> float:
+        """For rows and bounds: HiGHS's usual 1e-7, or down to its least if all right-hand sides are small."""
+        sides = np.concatenate([self.row_lower, self.row_upper, np.ravel(shifts)])
+        size = np.abs(sides[np.isfinite(sides)]).max(initial=0.0) or 1.0
+        return float(np.clip(1e-6 * size, 1e-10, 1e-7))
 
     def relaxed(self) -> "LinearProgram":
         return replace(self, integer=np.zeros_like(self.integer))

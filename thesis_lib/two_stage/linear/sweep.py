@@ -97,7 +97,7 @@ class Sweeper:
 
     def __init__(self, stage: SecondStage, count: int) -> None:
         self.stage = stage
-        self.tolerance = 1e-7
+        self.tolerance = 0.0  # on rows and bounds; set by the first batch
         m, n = stage.program.matrix.shape
         self._form = StandardForm(stage)
         self._solvers: dict[int, ScenarioSolver] = {}
@@ -124,6 +124,7 @@ class Sweeper:
 
     def solve(self, batch: Batch, search: Search, complete: bool = True) -> Solutions:
         """Unless ``complete``, this may stop early once some scenarios are infeasible."""
+        self.tolerance = self.tolerance or self.stage.program.tolerance(batch.changes.shifts)
         solutions = Solutions(len(batch.scenarios), len(batch.shift))
         rest = _Open(batch, solutions)
         for basis in self._profits:
@@ -153,7 +154,7 @@ class Sweeper:
                 break
             rest.solutions.record([s], value, duals[None])
             rest.count -= 1
-            basis = Basis(self._form, model, basic, batch.shift, batch.changes.take(s))
+            basis = Basis(self._form, model, basic, batch.shift, batch.changes.take(s), self.tolerance / 10)
             settled, work = rest.try_basis(basis)
             profit = settled * self._solve_work - work
             if profit > 0 and len(self._profits) < self._max_bases:
