@@ -140,6 +140,12 @@ def test_a_quarter_of_the_equator():
         ("roads", "1,2,110.5\n2,ZR,120\n", "", "places.csv, row 3, column 'waste'.*'2'.*reaches no plant"),
         ("roads", "2,ZR,120\n", "", "capacity on the roads that '1' reaches, 3,000 t, is below the waste"),
         ("production", "", "2,7\n5,5\n6,6\n", "production.csv, row 1, column '7': this id is not in places"),
+        (
+            "production",
+            "",
+            ",2\n5,5\n9,6\n",
+            "production.csv, row 1, column 1: a column of numbers has no header",
+        ),
         ("production", "", "2\n5\n", "production.csv has 1 scenarios, but fees has 2"),
         ("production", "", "2\n5\n9000\n", "below the waste in scenario 2"),
     ],

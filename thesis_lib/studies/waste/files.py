@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -207,8 +208,8 @@ class _Ids:
 
 def _id_key(cell: Cell) -> str:
     """Ids are compared without letter case, and without the leading zeros that spreadsheets drop."""
-    text = as_text(cell).casefold()
-    if re.fullmatch(r"\d\.\d{1,15}e\+?\d\d?", text):
+    text = unicodedata.normalize("NFKC", as_text(cell)).casefold()
+    if re.fullmatch(r"\d(?:\.\d+)?e\+\d\d", text):
         text = as_text(float(text))
     return text.lstrip("0") or "0" if text.isdecimal() else text
 
@@ -287,12 +288,12 @@ def _refuse_unknown(table: Table, columns: set[int], listed_in: str) -> None:
     """Such a column may hold labels or notes. One of numbers is taken for a mistyped id."""
     for column in sorted(columns):
         name = as_name(table.header[column])
-        is_label = (
+        if not all(map(is_number, table.cells(column))):
+            continue
+        if not name and np.any(np.diff(table.numbers(column)) != 1):
+            table.fail(None, column, "a column of numbers has no header. Give its id, or delete it.")
+        if not (
             LABEL_NAME.fullmatch(name) or DATE_NAME.fullmatch(name) or _column_key(name) == "probability"
-        )
-        if not is_label and all(map(is_number, table.cells(column))):
-            table.fail(
-                None,
-                column,
-                f"this id is not in {listed_in}. Correct it, add it there, or delete the column.",
-            )
+        ):
+            problem = f"this id is not in {listed_in}. Correct it, add it there, or delete the column."
+            table.fail(None, column, problem)

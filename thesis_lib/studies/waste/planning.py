@@ -66,8 +66,8 @@ class Plan(TwoStageResult):
     def _rows(self) -> dict[str, object]:
         rows = super()._rows()
         if self.first_stage:
-            rows["objective"] = f"{self.objective:,.0f}"
-            rows["bounds"] = f"{self.lower_bound:,.0f} to {self.upper_bound:,.0f}"
+            rows["objective"] = _five_digits(self.objective)
+            rows["bounds"] = f"{_five_digits(self.lower_bound)} to {_five_digits(self.upper_bound)}"
             rows["gap"] = f"{self.gap:.3%}"
             rows["decision"] = (
                 f"stations at {len(self.stations)} of {len(self.instance.sites)} sites, "
@@ -174,3 +174,7 @@ def _tabulate(
         return stations.assign(tonnes=0.0), pd.DataFrame()
     table, passing = outcomes.simulate(instance, oracle, built, workers)
     return stations.assign(tonnes=instance.weights @ passing[:, site]), table
+
+
+def _five_digits(money: float) -> str:
+    return f"{float(f'{money:.5g}'):,.15g}"
