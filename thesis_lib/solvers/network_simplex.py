@@ -24,7 +24,7 @@ EMPTY, BASIC, FULL = 1, 0, -1
 """The state of an arc, which is also the direction in which its flow can move."""
 
 NONE = -1
-_PRICING_BLOCK = 200
+_PRICING_BLOCK = 100
 
 
 class Graph(NamedTuple):
@@ -81,21 +81,19 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
         if parent[node] >= hubs and child[parent[node]] == NONE:
             unlist(parent[node])
 
-    def update_prices(top: int) -> None:
-        """Recompute the prices of a subtree, in preorder."""
-        node = top
-        while True:
-            if node != root:
-                arc = tree_arc[node]
-                price[node] = price[parent[node]] + (cost[arc] if tail[arc] == node else -cost[arc])
-            if child[node] != NONE:
-                node = child[node]
-                continue
-            while node != top and after[node] == NONE:
-                node = parent[node]
-            if node == top:
-                break
-            node = after[node]
+    def next_in_subtree(node: int, top: int) -> int:
+        """The listed node that follows in preorder, or `top` again after the last."""
+        following = child[np.uint32(node)]
+        while following == NONE and node != top:
+            following, node = after[np.uint32(node)], parent[np.uint32(node)]
+        return top if following == NONE else following
+
+    def shift_prices(top: int, change: float) -> None:
+        price[top] += change
+        node = next_in_subtree(top, top)
+        while node != top:
+            price[np.uint32(node)] += change
+            node = next_in_subtree(node, top)
 
     def rebase(source: int) -> None:
         """Express a source's arcs relative to its parent, so that pricing needs only the prices of hubs."""
@@ -162,7 +160,11 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
             attach(node, tail[tree_arc[node]] + head[tree_arc[node]] - node)
         if node >= hubs:
             rebase(node)
-    update_prices(root)
+    node = next_in_subtree(root, root)
+    while node != root:
+        arc = tree_arc[node]
+        price[node] = price[parent[node]] + (cost[arc] if tail[arc] == node else -cost[arc])
+        node = next_in_subtree(node, root)
     cursor = 0
     for pivots in range(1000 + 200 * arcs):
         entering, cursor = find_entering(cursor)
@@ -183,6 +185,7 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
         emptied = (tail[tree_arc[leaving]] == leaving) == above_start
         state[tree_arc[leaving]], state[entering] = EMPTY if emptied else FULL, BASIC
         lower, upper = (start, end) if above_start else (end, start)
+        reduced_cost = extra[entering] + price[head[entering]] - price[origin[entering]]
         rehang(lower, upper, entering, leaving)
-        update_prices(upper if upper >= hubs else lower)  # A source had no price while it was a leaf.
+        shift_prices(lower, reduced_cost if lower == tail[entering] else -reduced_cost)
     return price[:hubs].copy(), -1

@@ -75,7 +75,7 @@ def solve(
 ) -> Flow:
     """Start from the `scarcity` of a nearby solution, in a box of this `radius`. The sinks must suffice."""
     count, root = len(outlets.location), len(outlets.location) + len(costs.bulk)
-    pivots = 0
+    pivots, negligible = 0, 1e-11 * supply.sum()
     for attempt in range(_ROUNDS):
         price, onward = prices(costs.bulk, outlets.location, fees, scarcity)
         choices = rank_outlets(costs, outlets, supply, price, 2 * radius)
@@ -90,14 +90,14 @@ def solve(
         scarcity = _scarcity(costs.bulk, outlets.location, fees, found[:count], noise)
         first, flow = graph.first, graph.flow
         sold, bought = flow[1 : 2 * count : 2], flow[first[root] : first[root + 1]]
-        if sold.sum() + bought.sum() <= 1e-11 * supply.sum():
+        if sold.sum() + bought.sum() <= negligible:
             chosen, forwarded = slice(first[root + 1], first[-1]), slice(first[count], first[root])
-            amount[entry[chosen]] = flow[chosen]
+            direct_cost = _record(flow[chosen], entry[chosen], amount, choices.outlet, choices.value, price)
             return Flow(
                 choices=choices,
                 amount=amount,
                 forwarded=(graph.tail[forwarded] - count, graph.head[forwarded], flow[forwarded]),
-                direct_cost=(amount * (choices.value - price.take(choices.outlet))).sum(),
+                direct_cost=direct_cost,
                 bulk_cost=(flow[forwarded] * graph.cost[forwarded]).sum(),
                 fee_cost=(flow[: 2 * len(fees) : 2] * fees).sum(),
                 scarcity=scarcity,
@@ -126,12 +126,27 @@ def prices(bulk: Floats, location: Ints, fees: Floats, scarcity: Floats) -> tupl
     return price, onward
 
 
+@njit(cache=True, nogil=True)
 def _scarcity(bulk: Floats, location: Ints, fees: Floats, price: Floats, noise: float) -> Floats:
     """The inverse of `prices`. An unused outlet may be priced below its cost, and is raised to it."""
-    sinks, scarcity = len(fees), np.zeros(len(price))
-    scarcity[:sinks] = np.maximum(price[:sinks] - fees, 0)
-    scarcity[sinks:] = (price - prices(bulk, location, fees, scarcity)[0])[sinks:]
-    return np.where(scarcity > noise, scarcity, 0.0)
+    scarcity = np.zeros(len(price))
+    for start, end in ((0, len(fees)), (len(fees), len(price))):  # A depot's cost follows from the sinks.
+        cost = prices(bulk, location, fees, scarcity)[0]
+        for outlet in range(start, end):
+            if price[outlet] - cost[outlet] > noise:
+                scarcity[outlet] = price[outlet] - cost[outlet]
+    return scarcity
+
+
+@njit(cache=True, nogil=True)
+def _record(flow: Floats, entry: Ints, amount: Floats, outlet: Ints, value: Floats, price: Floats) -> float:
+    """Copy the flows on the sources' arcs to `amount`, and return the cost of all direct transport."""
+    for arc in range(len(flow)):
+        amount[entry[arc]] = flow[arc]
+    cost = 0.0
+    for k in range(len(amount)):
+        cost += amount[k] * (value[k] - price[outlet[k]])
+    return cost
 
 
 def rank_outlets(costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float) -> Choices:
