@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
 
 import thesis_lib as tl
 from tests.two_stage.random_models import KINDS, RandomModel
@@ -168,3 +169,17 @@ def test_an_unbounded_master_without_a_ray():
         {price: [0.01, 0.03]},
     )
     assert_proves(problem.solve("benders"), np.log(50) - 1)
+
+
+@pytest.mark.parametrize("method", ["benders", "level"])
+def test_a_recourse_that_grows_without_bound_at_its_edge(method):
+    """Points on the edge give cuts a billion times steeper than those at the optimum."""
+    x, y, d = cp.Variable(3), cp.Variable(3), cp.Parameter(3)
+    data = np.random.default_rng(0).uniform(1, 50, (8, 3))
+    second = cp.Problem(cp.Minimize(100 * cp.sum(cp.inv_pos(y))), [y <= x - d])
+    problem = tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.sum(x))), second, {d: data})
+
+    def least(d):
+        return minimize_scalar(lambda x: x + np.mean(100 / (x - d)), bounds=(d.max(), 99)).fun
+
+    assert_proves(problem.solve(method), sum(map(least, data.T)))

@@ -14,6 +14,7 @@ import numpy as np
 from thesis_lib.errors import SolverError
 from thesis_lib.two_stage.protocols import (
     Array,
+    Centring,
     Evaluation,
     FirstStage,
     Master,
@@ -55,7 +56,7 @@ def benders(
 
         # Step 2
         proposal, is_decision = _rounded(proposal, integer)
-        proposal, evaluation = _evaluated(recourse, proposal, search, may_retreat=not integer.any())
+        proposal, evaluation = _evaluated(recourse, master, proposal, search, may_retreat=not integer.any())
         value = None if evaluation.value is None else first_stage.cost(proposal.x) + evaluation.value
         if value == -np.inf:
             if not is_decision:
@@ -74,16 +75,23 @@ def benders(
 
 
 def _evaluated(
-    recourse: Recourse, proposal: Proposal, search: Search, may_retreat: bool
+    recourse: Recourse, master: Master, proposal: Proposal, search: Search, may_retreat: bool
 ) -> tuple[Proposal, Evaluation]:
-    """An early master can propose a point so wild that no solver copes. One nearer the incumbent will do."""
-    for _ in range(RETREATS if may_retreat else 0):
-        if search.incumbent is None:
-            break
+    """An early master can propose a point at which no solver copes: far out, or on the edge of a logarithm's
+    domain. One nearer the incumbent will do or, while there is none, one well inside the constraints."""
+    for attempt in range(RETREATS if may_retreat else 0):
         try:
             return proposal, recourse.evaluate(proposal, search)
         except SolverError:
-            proposal = Proposal(search.incumbent + (proposal.x - search.incumbent) / 4, phase="retreat")
+            x = None
+            if search.incumbent is not None:
+                x = search.incumbent + (proposal.x - search.incumbent) / 4
+            elif isinstance(master, Centring):
+                radius = 2.0**attempt * max(1.0, np.abs(proposal.x).max() / 10)
+                x = master.centre((proposal.x - radius, proposal.x + radius), search)
+            if x is None:
+                raise
+            proposal = Proposal(x, phase="retreat")
     return proposal, recourse.evaluate(proposal, search)
 
 

@@ -152,6 +152,14 @@ class Master(Protocol):
         """The minimizer of the model plus weight |x - centre|^2 / 2, if one is found."""
 
 
+@runtime_checkable
+class Centring(Protocol):
+    """What a master may offer besides."""
+
+    def centre(self, box: Box, search: Search) -> Array | None:
+        """A point of the box that is well inside the first stage's constraints and the feasibility cuts."""
+
+
 class Stabilization(Protocol):
     """Step 1: the rule for the next point. One may wrap another, to add starts, rounding or phases."""
 

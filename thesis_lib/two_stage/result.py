@@ -97,7 +97,9 @@ class TwoStageResult:
         if self.first_stage:
             rows["decision"] = _display.abridged(f"{k} = {_shown(v)}" for k, v in self.first_stage.items())
         rows["choices"] = ", ".join(f"{name.replace('_', ' ')}: {v}" for name, v in self.choices.items())
-        rows["work"] = f"{self.iterations:,} iterations, {self.solves:,} scenario solves"
+        if self.solves:
+            steps = "1 iteration" if self.iterations == 1 else f"{self.iterations:,} iterations"
+            rows["work"] = f"{steps}, {self.solves:,} scenario solves"
         rows["time"] = _display.seconds(self.seconds)
         if self.notes:
             rows["notes"] = " ".join(self.notes)

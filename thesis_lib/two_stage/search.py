@@ -69,6 +69,9 @@ class Search:
         """Take note of a feasible decision and its true cost."""
         if value < self.upper:
             self.incumbent, self.upper = x.copy(), float(value)
+            if self.lower > value + 1e-4 * max(1.0, abs(value)):
+                self.notes.append("A decision contradicted an earlier lower bound, which was withdrawn.")
+                self.lower = -np.inf
 
     def conclude(self, status: str, note: str | None = None, scenario: int | None = None) -> None:
         self.status, self.scenario = status, scenario

@@ -2,7 +2,7 @@
 
 An interior-point method has no use for the last solution, so each solve writes the program afresh. It
 does so in the variables (theta_g - reference_g) / unit_g, where the reference and unit are the value and
-steepness of the group's cut at the latest point, and with each cut scaled to unit length. The solver then
+steepness of the group's cut at the incumbent, and with each cut scaled to unit length. The solver then
 sees numbers of order one, whatever the currency.
 """
 
@@ -19,7 +19,7 @@ from thesis_lib.two_stage.protocols import FEASIBILITY, Array, Box, Cuts, Propos
 from thesis_lib.two_stage.search import Search, Stopped
 
 TOLERANCE = 1e-9
-# The residual up to which a solve gives a point. Its bound is lowered by as much as it missed.
+# The residual up to which a solve gives a point. Its bound is then lowered to match.
 ACCEPTED_ERROR = 1e-6
 
 
@@ -38,14 +38,8 @@ class ConicMaster:
         self._written = None
 
     def solve(self, search: Search, box: Box | None = None) -> Proposal | Verdict:
-        written = self._write()
-        program = written.program
-        if box is not None:
-            rows = sp.eye_array(self.size, len(program.c))
-            limits = np.concatenate([box[1], -box[0]])
-            finite = np.flatnonzero(np.isfinite(limits))
-            both = sp.vstack([rows, -rows], format="csr")
-            program = _with_rows(program, both[finite], limits[finite], "nonneg")
+        written = self._write(search)
+        program = written.program if box is None else _within(written.program, box)
         outcome = _solved(program, search)
         if outcome.status == "infeasible" or outcome.status == "unbounded":
             return outcome.status
@@ -59,12 +53,10 @@ class ConicMaster:
         proposal = self._proposal(outcome.x, written)
         if box is not None or not written.is_complete:
             return proposal
-        bound = outcome.bounds(program)[0]
-        margin = 0.0 if outcome.status == "optimal" else outcome.error * max(1.0, abs(bound - program.offset))
-        return replace(proposal, bound=bound - margin)
+        return replace(proposal, bound=_trusted_bound(outcome, program, search))
 
     def project(self, centre: Array, level: float, search: Search) -> Proposal | None:
-        written = self._write()
+        written = self._write(search)
         if not written.is_complete:
             return None
         n = len(written.program.c)
@@ -88,7 +80,7 @@ class ConicMaster:
         return self._proposal(outcome.x[:n], written) if outcome.is_solved(ACCEPTED_ERROR / 10) else None
 
     def prox(self, centre: Array, weight: float, search: Search) -> Proposal | None:
-        written = self._write()
+        written = self._write(search)
         program = written.program
         on_x = np.pad(np.full(self.size, weight), (0, len(program.c) - self.size))
         P = sp.diags_array(on_x, format="csc")
@@ -96,9 +88,16 @@ class ConicMaster:
         outcome = _solved(replace(program, c=c, P=P if program.P is None else P + program.P), search)
         return self._proposal(outcome.x, written) if outcome.is_solved(ACCEPTED_ERROR / 10) else None
 
-    def _write(self) -> "_Written":
+    def centre(self, box: Box, search: Search) -> Array | None:
+        """Without an objective, an interior-point method stops far from every constraint."""
+        written = _Written(self.program, self.cuts[self.cuts.groups == FEASIBILITY], 1, self._latest)
+        outcome = _solved(_within(written.program, box).without_objective(), search)
+        return outcome.x[: self.size] if outcome.is_solved(ACCEPTED_ERROR / 10) else None
+
+    def _write(self, search: Search) -> "_Written":
         if self._written is None:
-            self._written = _Written(self.program, self.cuts, self.groups, self._latest)
+            x = self._latest if search.incumbent is None else search.incumbent
+            self._written = _Written(self.program, self.cuts, self.groups, x)
         return self._written
 
     def _proposal(self, w: Array, written: "_Written") -> Proposal:
@@ -165,6 +164,15 @@ class _Written:
         self.program = _with_rows(program, sp.diags_array(1 / lengths) @ rows, limits / lengths, "nonneg")
 
 
+def _trusted_bound(outcome: clarabel.ConeSolution, program: ConeProgram, search: Search) -> float:
+    """The solver's tolerances are relative to the steepest cut, so its accuracy is judged again here."""
+    lower, upper = outcome.bounds(program)
+    size = max(1.0, abs(lower))
+    if upper - lower > ACCEPTED_ERROR / 10 * size or outcome.status != "optimal":
+        lower -= 10 * max(upper - lower, outcome.error * size)
+    return lower if lower <= search.upper + 10 * ACCEPTED_ERROR * size else -np.inf
+
+
 def _model(cuts: Cuts, groups: int, x: Array) -> Array:
     """The highest cut of each group at x."""
     theta = np.full(groups + 1, -np.inf)  # the last entry takes the feasibility cuts
@@ -193,6 +201,12 @@ def _widened(program: ConeProgram, columns: int) -> ConeProgram:
 
     P = None if program.P is None else padded(program.P, n)
     return replace(program, c=np.pad(program.c, (0, columns)), A=padded(program.A, len(program.b)), P=P)
+
+
+def _within(program: ConeProgram, box: Box) -> ConeProgram:
+    rows, limits = sp.eye_array(len(box[0]), len(program.c)), np.concatenate([box[1], -box[0]])
+    finite = np.flatnonzero(np.isfinite(limits))
+    return _with_rows(program, sp.vstack([rows, -rows], format="csr")[finite], limits[finite], "nonneg")
 
 
 def _with_rows(program: ConeProgram, rows: sp.sparray, b: Array, kind: str) -> ConeProgram:

@@ -23,6 +23,8 @@ from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 FEASIBILITY_TOLERANCE = 1e-8
 # The largest relative residual or duality gap from which a cut is made.
 ACCEPTED_ERROR = 1e-6
+# When every retry has failed, a solve this rough still serves, with its value and cut moved well apart.
+ROUGH_ERROR = 1e-4
 # Rows plus columns of a block: enough to spread the cost of the array operations, few enough to share out.
 BLOCK_DIMENSION, COMPILED_BLOCK_DIMENSION = 4000, 30_000
 
@@ -115,7 +117,7 @@ class ConicOracle:
     def _alone(self, x: Array, scenario: int, violation: float) -> Answers:
         """The answer for a feasible scenario, by any means."""
         problem = Subproblems(self.structure, x, np.array([scenario]))
-        floor = 1.0
+        floor, rough = 1.0, []
         for outcome, z, s in self._attempts(problem, violation):
             if outcome.status == "unbounded":
                 zero = np.zeros(1)
@@ -124,7 +126,14 @@ class ConicOracle:
                 answers = problem.answers(outcome.x[None], z[None], s, floor)
                 if not len(_doubtful(answers)):
                     return answers
+                rough.append(answers)
             floor = max(1.0, largest(problem.c)[0] / 100)  # a value near zero is only as exact as its terms
+        best = min(rough, key=lambda answers: answers.errors[0], default=None)
+        if best is not None and best.errors[0] <= ROUGH_ERROR:
+            margin = 10 * best.errors * np.maximum(np.abs(best.values), floor)
+            return replace(
+                best, values=best.values + margin, intercepts=best.intercepts - margin, errors=0 * margin
+            )
         raise SolverError(
             f"Clarabel could not solve scenario {scenario} accurately (it said: {outcome.detail}). "
             "Rescale the second stage so that its numbers are of similar size, and bound the first stage."
