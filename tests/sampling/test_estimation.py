@@ -122,7 +122,7 @@ def test_dask_gives_the_same_answer(heating):
 def test_a_result_survives_saving(heating, tmp_path, name, time_limit):
     result = heating.estimate(5, replications=2, time_limit=time_limit)
     result.save(tmp_path / name)
-    loaded = restored(_stored.read(tmp_path / name, {KIND: VERSION}))
+    loaded = tl.load_result(tmp_path / name)
     assert repr(loaded) == repr(result)
     assert loaded.replications.equals(result.replications)
 
