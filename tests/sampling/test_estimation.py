@@ -7,8 +7,7 @@ from scipy import stats
 
 import thesis_lib as tl
 from tests.sampling.small_models import HEATING, Supply, newsvendor
-from thesis_lib import _stored
-from thesis_lib.two_stage.sampling.result import KIND, VERSION, SamplingResult, restored
+from thesis_lib.two_stage.sampling.result import SamplingResult
 
 UNIFORM = stats.uniform(0, 90)
 
