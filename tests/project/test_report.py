@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,19 @@ def test_a_damaged_entry_is_computed_again(report, tmp_path):
     for damaged in (entry.read_text().replace(": 125", ": 126"), entry.read_text()[:20], "[]"):
         entry.write_text(damaged)
         assert report.run(experiment) == 125
+
+
+def test_an_interrupted_experiment_is_not_stored(report, tmp_path):
+    source = (
+        "def experiment():\n try: signal.raise_signal(2)\n except KeyboardInterrupt: return 'best so far'"
+    )
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            report.run(defined(source, signal=signal))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert not (tmp_path / ".cache").exists()
 
 
 def test_an_experiment_with_hidden_state_is_not_cached(report):

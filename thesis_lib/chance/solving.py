@@ -77,9 +77,8 @@ class Solve:
         self.validation = options.validation and statement.slacks(self.model, options.validation)
         self.checkpoint = options.checkpoint and Checkpoint(options.checkpoint, self._identity())
         self.path = self.checkpoint.load() if self.checkpoint else Path()
-        self.bar = progress_bar(
-            "Removing", total=options.removals or None, unit="scenario", show=options.progress
-        )
+        total = options.sample.most_removals or None
+        self.bar = progress_bar("Removing", total=total, unit="scenario", show=options.progress)
 
     def run(self) -> ChanceResult:
         methods = {"extensive": self._extensive, "big_m": self._big_m, "cvar": self._cvar}
@@ -96,6 +95,7 @@ class Solve:
                 self.path.removed.append(last)
         finally:
             self.threads.shutdown(cancel_futures=True)
+            self.bar.total = self.bar.n  # In Jupyter, a bar that ends short would stay and turn red.
             self.bar.close()
         if self.checkpoint:
             self.checkpoint.save(self.path, now=True)

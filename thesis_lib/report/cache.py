@@ -6,6 +6,8 @@ computed again.
 
 import hashlib
 import json
+import signal
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,10 +30,31 @@ def cached(path: Path | None, compute: Callable[[], Any]) -> Any:
                 return _decode(entry["value"])
         except (OSError, ValueError, KeyError, TypeError):
             pass
-    value = _encode(compute())
+    value = _encode(_uninterrupted(compute))
     if path is not None:
         write_text(path, json.dumps({"version": VERSION, "sha256": _checksum(value), "value": value}))
     return _decode(value)
+
+
+def _uninterrupted(compute: Callable[[], Any]) -> Any:
+    """A solve answers Ctrl-C with the best so far, which must not be stored as the experiment's result."""
+    previous = signal.getsignal(signal.SIGINT)
+    if not callable(previous) or threading.current_thread() is not threading.main_thread():
+        return compute()
+    interrupts = []
+
+    def handler(number: int, frame: Any) -> None:
+        interrupts.append(number)
+        previous(number, frame)
+
+    signal.signal(signal.SIGINT, handler)
+    try:
+        value = compute()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if interrupts:
+        raise KeyboardInterrupt
+    return value
 
 
 def _checksum(value: Any) -> str:

@@ -49,7 +49,7 @@ def judge(
         raise InputError(f"The claim {statement!r} needs either a tolerance or a condition that holds.")
     elif tolerance is not None:
         verdict = REPRODUCED if abs(ours - thesis) <= tolerance else DIFFERS
-        test = f"± {tolerance:.2g}: {reason}"
+        test = f"± {float(f'{tolerance:.2g}'):,g}: {reason}"
     else:
         verdict, test = REPRODUCED if holds else DIFFERS, reason
     explanation = (cause or "cause not established") if verdict == DIFFERS else ""
