@@ -56,21 +56,23 @@ def hot_highs(instance, built, strategy):
 
 
 def one_scenario(instance, built):
-    """Seconds a scenario for HiGHS, for our flow, and for our flow and cut; the best of three turns each."""
+    """Mean seconds for HiGHS, for our flow, and for our flow and cut.
+
+    The three take turns on each scenario, so that they meet the same load on the machine, and each counts
+    its best of three rounds. Every round has new oracles, which have seen none of the scenarios.
+    """
     solvers = {name: hot_highs(instance, built, strategy) for name, strategy in SIMPLEX.items()}
     faster = min(solvers, key=lambda name: best_time(partial(solvers[name], [-1, -2, -3]), 1)[1])
-    scenarios, turns = np.arange(1, TIMED + 1), []
-
-    def flow_costs(oracle):
-        flows = map(partial(oracle.route, *oracle.outlets(built)), scenarios)
-        return [flow.direct_cost + flow.bulk_cost + flow.fee_cost for flow in flows]
-
-    for _ in range(3):  # New oracles have seen none of the scenarios.
-        expected, baseline = best_time(partial(solvers[faster], scenarios), 1)
-        costs, flow = best_time(partial(flow_costs, FlowOracle(instance)), 1)
-        with_cut = best_time(partial(FlowOracle(instance).solve, built.ravel(), scenarios), 1)[1]
-        turns.append((baseline, flow, with_cut))
-    return faster, *np.min(turns, axis=0) / TIMED, np.abs(np.divide(costs, expected) - 1).max()
+    seconds, error = np.empty((3, TIMED, 3)), 0.0
+    for times in seconds:
+        for_flows, for_cuts = FlowOracle(instance), FlowOracle(instance)
+        route = partial(for_flows.route, *for_flows.outlets(built))
+        for k in range(TIMED):
+            (expected,), times[k, 0] = best_time(partial(solvers[faster], [k + 1]), 1)
+            flow, times[k, 1] = best_time(partial(route, k + 1), 1)
+            _, times[k, 2] = best_time(partial(for_cuts.solve, built.ravel(), np.array([k + 1])), 1)
+            error = max(error, abs((flow.direct_cost + flow.bulk_cost + flow.fee_cost) / expected - 1))
+    return faster, *seconds.min(axis=0).mean(axis=0), error
 
 
 def timed_plan(instance, gap):

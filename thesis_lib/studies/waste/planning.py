@@ -125,7 +125,7 @@ def plan(
             "trust_region",
             gap=gap,
             start=[first_plan] if np.array_equal(first_plan, guess) else [first_plan, guess],
-            rounding=lambda x: None if np.array_equal(whole := rounded(x, sizes), first_plan) else [whole],
+            rounding=lambda x: [rounded(x, sizes)],
             time_limit=None if time_limit is None else max(deadline - time.monotonic(), 0.0),
             workers=workers,
             checkpoint=checkpoint,
