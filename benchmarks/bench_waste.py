@@ -56,13 +56,14 @@ def hot_highs(instance, built, strategy):
 
 
 def one_scenario(instance, built):
-    """Mean seconds for HiGHS, for our flow, and for our flow and cut.
+    """Mean seconds for HiGHS by default and at its best, for our flow, and for our flow and cut.
 
-    The three take turns on each scenario, so that they meet the same load on the machine, and each counts
-    its best of three rounds. Every round has new oracles, which have seen none of the scenarios.
+    The last three take turns on each scenario, so that they meet the same load on the machine, and each
+    counts its best of three rounds. Every round has new oracles, which have seen none of the scenarios.
     """
     solvers = {name: hot_highs(instance, built, strategy) for name, strategy in SIMPLEX.items()}
-    faster = min(solvers, key=lambda name: best_time(partial(solvers[name], [-1, -2, -3]), 1)[1])
+    trial = {name: best_time(partial(solve, [-1, -2, -3]), 1)[1] / 3 for name, solve in solvers.items()}
+    faster = min(trial, key=trial.get)
     seconds, error = np.empty((3, TIMED, 3)), 0.0
     for times in seconds:
         for_flows, for_cuts = FlowOracle(instance), FlowOracle(instance)
@@ -72,7 +73,7 @@ def one_scenario(instance, built):
             flow, times[k, 1] = best_time(partial(route, k + 1), 1)
             _, times[k, 2] = best_time(partial(for_cuts.solve, built.ravel(), np.array([k + 1])), 1)
             error = max(error, abs((flow.direct_cost + flow.bulk_cost + flow.fee_cost) / expected - 1))
-    return faster, *seconds.min(axis=0).mean(axis=0), error
+    return faster, trial["dual"], *seconds.min(axis=0).mean(axis=0), error
 
 
 def timed_plan(instance, gap):
@@ -88,10 +89,12 @@ def main():
     fine, fine_seconds, fine_summary = timed_plan(instance, 0.001)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
-    faster, baseline, flow, with_cut, error = one_scenario(instance, fine.first_stage["build"])
+    faster, default, baseline, flow, with_cut, error = one_scenario(instance, fine.first_stage["build"])
     results.speedup(f"one scenario, against hot {faster} simplex", ours=flow, baseline=baseline, target=50)
     ratio = f"{baseline / with_cut:.1f}×"
     results.add("the same with its 696 knapsacks", ours=with_cut, baseline=baseline, measured=ratio)
+    case = "one scenario, against hot dual simplex (the default)"
+    results.add(case, ours=flow, baseline=default, measured=f"{default / flow:.0f}×")
     results.add("difference in cost", ours="", measured=f"{error:.0e}", target="1e-9", met=error < 1e-9)
 
     one_pass = baseline * len(instance.fees)

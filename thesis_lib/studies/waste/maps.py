@@ -83,7 +83,7 @@ class _Map:
 
     def dots(self, ids: pd.Index, label: str, **style: Any) -> None:
         if len(ids):
-            self.ax.scatter(*self.xy.loc[ids].to_numpy().T, label=label, zorder=2, **style)
+            self.ax.scatter(*self.xy.loc[ids].to_numpy().T, label=label, zorder=2, clip_on=False, **style)
 
     def plants(self, is_used: pd.Series) -> None:
         style = {"marker": "s", "s": 14, "lw": 0.6}
