@@ -126,6 +126,16 @@ def test_any_unit_of_quantity(method, size):
     assert_proves(problem.solve(method), np.mean(data**2) - data.mean() ** 2 / 2)
 
 
+def test_tiny_quantities_at_high_prices():
+    def solved(unit, method):
+        x, y, d = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True), cp.Parameter(2)
+        second = cp.Problem(cp.Minimize(3 * cp.sum(y) / unit + cp.sum_squares(y) / unit**2), [x + y >= d])
+        data = unit * np.random.default_rng(0).uniform(1, 2, (40, 2))
+        return tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.sum(x) / unit)), second, {d: data}).solve(method)
+
+    assert_proves(solved(1e-5, "level"), solved(1.0, "extensive").objective)
+
+
 @pytest.mark.parametrize("method", ["extensive", "level"])
 def test_first_stage_variables_of_any_shape(method):
     S, Z, t = cp.Variable((2, 2), PSD=True, name="S"), cp.Variable((2, 3), name="Z"), cp.Variable(name="t")

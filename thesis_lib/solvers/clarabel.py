@@ -112,14 +112,18 @@ def solve_in_units(
 ) -> ConeSolution:
     """`solve`, in units that bring the typical cost and the typical right-hand side near one.
 
-    Clarabel balances the matrix but not these, and misjudges programs whose quantities run to millions.
+    Clarabel balances the matrix but not these, and misjudges programs whose quantities run to millions or
+    millionths.
     `unit` overrides the one for quantities.
     """
     unit = unit or _typical(program.b) / 10
-    if unit > 10:
+    largest = np.abs(program.b).max(initial=0.0)
+    if is_tiny := 1e-8 < largest < 1e-2:
+        unit = largest
+    if unit > 10 or is_tiny:
         P = None if program.P is None else program.P * unit
-        smaller = replace(program, b=program.b / unit, P=P, offset=program.offset / unit)
-        outcome = solve(smaller, retry=retry, scale=_cost_scale(smaller), **options)
+        rescaled = replace(program, b=program.b / unit, P=P, offset=program.offset / unit)
+        outcome = solve(rescaled, retry=retry, scale=_cost_scale(rescaled), **options)
         if (
             not retry
             or outcome.status not in ("inaccurate", "failed")

@@ -174,5 +174,8 @@ class _Progress:
             return
         self.idle += 1
         if self.idle > self.PATIENCE + (0 if repeated else 2 * len(x)):
-            search.notes.append("The bounds stopped moving, at the limit of the solvers' accuracy.")
+            search.notes.append(
+                "The bounds stopped moving, at the limit of the solvers' accuracy. If the gap is still wide, "
+                "choose units in which the model's numbers are nearer to one."
+            )
             raise Stopped("iteration_limit")

@@ -136,7 +136,8 @@ class ConicOracle:
             )
         raise SolverError(
             f"Clarabel could not solve scenario {scenario} accurately (it said: {outcome.detail}). "
-            "Rescale the second stage so that its numbers are of similar size, and bound the first stage."
+            "Its residuals stayed too large. Check that its optimum is attained, bound the first stage, and "
+            "choose units in which the numbers are of similar size."
         )
 
     def _attempts(
