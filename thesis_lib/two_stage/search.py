@@ -97,6 +97,10 @@ class Search:
         self.amend()
         self._bar.update()
 
+    def pulse(self) -> None:
+        """Let the progress bar appear during a long first iteration."""
+        self._bar.update(0)
+
     def amend(self) -> None:
         """Bring the last iteration's row up to date."""
         if self.history:

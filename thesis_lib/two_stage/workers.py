@@ -1,6 +1,6 @@
 """Running blocks of work on threads. The solvers release the GIL, so threads use all cores."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -17,11 +17,18 @@ def in_parallel(task: Callable[[Block], Outcome], blocks: Sequence[Block], searc
         search.check_time()
         return task(block)
 
+    def collected(outcomes: Iterable[Outcome]) -> list[Outcome]:
+        done = []
+        for outcome in outcomes:
+            done.append(outcome)
+            search.pulse()
+        return done
+
     workers = min(search.settings.workers, len(blocks))
     if workers <= 1:
-        return [timely(block) for block in blocks]
+        return collected(map(timely, blocks))
     pool = ThreadPoolExecutor(workers)
     try:
-        return list(pool.map(timely, blocks))
+        return collected(pool.map(timely, blocks))
     finally:
         pool.shutdown(cancel_futures=True)
