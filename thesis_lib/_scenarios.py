@@ -85,7 +85,7 @@ def _as_floats(values: Any, place: str) -> np.ndarray:
         if not all(isinstance(dtype, np.dtype) for dtype in values.dtypes):
             values = values.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":

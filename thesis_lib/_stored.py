@@ -7,15 +7,17 @@ JSON.
 """
 
 import csv
+import hashlib
 import io
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from thesis_lib._files import write_text
 from thesis_lib.errors import InputError
@@ -52,6 +54,22 @@ def read(path: FilePath, versions: Mapping[str, int]) -> dict[str, Any]:
             f"{path} has version {version}, from a later release. Upgrade thesis_lib to read it."
         )
     return dict(record)
+
+
+def digest(parts: Iterable[Any]) -> str:
+    """SHA-256 of arrays, sparse matrices and strings."""
+    state = hashlib.sha256()
+    for part in parts:
+        if sp.issparse(part):
+            coo = sp.coo_array(part)
+            part = digest([coo.shape, coo.row, coo.col, coo.data])
+        if isinstance(part, str):
+            state.update(f"{len(part)}:{part}".encode())
+        else:
+            array = np.ascontiguousarray(part, dtype=np.float64)
+            state.update(str(array.shape).encode())
+            state.update(array.ravel().data)
+    return state.hexdigest()
 
 
 def _is_csv(path: FilePath) -> bool:

@@ -1,6 +1,5 @@
 """The path of Pool & Discard on disk. The pool is not stored: pooling rebuilds it in moments."""
 
-import hashlib
 import os
 import time
 from dataclasses import asdict
@@ -19,7 +18,7 @@ class Checkpoint:
 
     def __init__(self, file: _stored.FilePath, identity: dict[str, list[np.ndarray]]) -> None:
         self._file, self._due = file, 0.0
-        self._identity = {name: _digest(arrays) for name, arrays in identity.items()}
+        self._identity = {name: _stored.digest(arrays) for name, arrays in identity.items()}
 
     def load(self) -> Path:
         if not os.path.exists(self._file):
@@ -65,11 +64,3 @@ class Checkpoint:
                     f"The checkpoint {self._file} cannot be written: {error.strerror}."
                 ) from None
             self._due = start + max(0.5, 20 * (time.monotonic() - start))
-
-
-def _digest(arrays: list[np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(str(np.shape(array)).encode())
-        digest.update(np.ascontiguousarray(array, float).data)
-    return digest.hexdigest()

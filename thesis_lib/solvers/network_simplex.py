@@ -104,12 +104,12 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
         """The best arc of the next block that has a profitable one, and the arc at which to go on."""
         best, entering, seen = -tolerance, NONE, 0
         while entering == NONE and seen < arcs:
-            stop = min(start + _PRICING_BLOCK, arcs)
+            stop: int = min(start + _PRICING_BLOCK, arcs)
             # Unsigned indices spare numba the test for negative ones, in the loop that takes most time.
             for arc in range(np.uint32(start), np.uint32(stop)):
                 gain = state[arc] * (extra[arc] + price[np.uint32(head[arc])] - price[origin[arc]])
                 if gain < best:
-                    best, entering = gain, np.int64(arc)
+                    best, entering = gain, np.int64(arc)  # type: ignore[assignment]
             seen, start = seen + stop - start, stop % arcs
         return entering, start
 

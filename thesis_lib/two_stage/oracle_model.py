@@ -3,11 +3,12 @@
 import numpy as np
 
 from thesis_lib import _options
+from thesis_lib._stored import digest
 from thesis_lib.errors import InputError
 from thesis_lib.two_stage.conic.master import ConicMaster
 from thesis_lib.two_stage.conic.methods import refuse_integer_first_stage, stabilization_for
 from thesis_lib.two_stage.decomposition import decompose
-from thesis_lib.two_stage.fingerprint import digest, template_parts
+from thesis_lib.two_stage.fingerprint import template_parts
 from thesis_lib.two_stage.first_stage import CvxpyFirstStage
 from thesis_lib.two_stage.passes import ScenarioPass
 from thesis_lib.two_stage.protocols import Array, Indices, Model, RecourseOracle, RecourseValues

@@ -9,13 +9,13 @@ model's own relaxation, and the knapsack cuts of `solvers.depot_cuts` are its ta
 import numpy as np
 from numpy.typing import NDArray
 
+from thesis_lib._stored import digest
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import transshipment
 from thesis_lib.solvers.depot_cuts import lagrangian_cut
 from thesis_lib.solvers.transshipment import Flow, Outlets
 from thesis_lib.studies.waste.instance import Instance
 from thesis_lib.studies.waste.reduction import BLOCK, Sources, shortest_paths
-from thesis_lib.two_stage.fingerprint import digest
 from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 
 REGULAR_LOAD, BULK_LOAD = 10.0, 24.0

@@ -6,12 +6,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._stored import digest
 from thesis_lib.solvers.cones import ConeProgram
 from thesis_lib.solvers.template import Template, compile_template
 from thesis_lib.two_stage.conic import methods
 from thesis_lib.two_stage.conic.extensive import extensive_form, tolerance_for
 from thesis_lib.two_stage.conic.oracle import ConicOracle
-from thesis_lib.two_stage.fingerprint import digest, template_parts
+from thesis_lib.two_stage.fingerprint import template_parts
 from thesis_lib.two_stage.first_stage import CvxpyFirstStage, listed
 from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.protocols import Array, Indices, Model

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from thesis_lib.two_stage.fingerprint import digest
+from thesis_lib._stored import digest
 from thesis_lib.two_stage.linear import methods
 from thesis_lib.two_stage.linear.conversion import core_of, two_stage_program
 from thesis_lib.two_stage.linear.oracle import LinearOracle, wait_and_see_values
