@@ -11,7 +11,7 @@ time in proportion to the number of hubs, however many sources there are.
 Ties in the ratio test keep the tree strongly feasible (Cunningham's rule), which prevents cycling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -104,7 +104,7 @@ def optimize(graph: Graph, tree_arc: Ints, hubs: int, tolerance: float) -> tuple
         """The best arc of the next block that has a profitable one, and the arc at which to go on."""
         best, entering, seen = -tolerance, NONE, 0
         while entering == NONE and seen < arcs:
-            stop: int = min(start + _PRICING_BLOCK, arcs)
+            stop: Any = min(start + _PRICING_BLOCK, arcs)
             # Unsigned indices spare numba the test for negative ones, in the loop that takes most time.
             for arc in range(np.uint32(start), np.uint32(stop)):
                 gain = state[arc] * (extra[arc] + price[np.uint32(head[arc])] - price[origin[arc]])
