@@ -19,3 +19,19 @@ def testsets():
     if not folder:
         pytest.skip("THESIS_LIB_TESTSETS does not name the folder of the public test sets")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    """A real scheduler and two worker processes, on loopback."""
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "local_directory": tmp_path_factory.mktemp("dask"),
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

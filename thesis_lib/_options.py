@@ -45,5 +45,15 @@ def worker_count(workers: Any) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_client(workers: Any) -> bool:
+    """Whether this is a `dask.distributed.Client`. Dask itself is imported only by those who have one."""
+    return all(hasattr(workers, name) for name in ("submit", "scatter", "nthreads"))
+
+
+def threads_and_client(workers: Any) -> tuple[int, Any]:
+    """The number of local threads, and the Dask client or None."""
+    return (worker_count(None), workers) if is_client(workers) else (worker_count(workers), None)
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)

@@ -1,22 +1,46 @@
 """The progress bar of long work."""
 
 import os
+import threading
 import warnings
-from typing import Any
+from typing import Any, Self
+
+DELAY, PERIOD = 1.0, 0.2  # in seconds
 
 
-def progress_bar(description: str, *, total: int | None = None, unit: str = "it", show: bool = True) -> Any:
-    """A tqdm bar that appears only once the work has lasted a second, and leaves nothing behind.
+class Progress:
+    """A bar that appears once the work has lasted a second, and leaves nothing behind.
 
-    Batch runs silence all bars with the environment variable THESIS_LIB_PROGRESS=0. Show bounds with
-    `set_postfix_str(text, refresh=False)`, which respects the delay.
+    It exists inside a `with` block. A thread of its own draws it, so its clock runs during a long step too,
+    and the work only has to set `count` and `remark`. THESIS_LIB_PROGRESS=0 silences all bars.
     """
-    if not show or os.environ.get("THESIS_LIB_PROGRESS") == "0":
-        from tqdm import tqdm
 
-        return tqdm(disable=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and then draws a text bar.
-        from tqdm.auto import tqdm as automatic
+    def __init__(self, description: str, unit: str, total: int | None = None, *, show: bool = True) -> None:
+        self.count, self.remark = 0, ""
+        self._options = {"desc": description, "unit": f" {unit}", "total": total}
+        self._is_shown = show and os.environ.get("THESIS_LIB_PROGRESS") != "0"
 
-    return automatic(desc=description, total=total, unit=unit, delay=1.0, leave=False, dynamic_ncols=True)
+    def __enter__(self) -> Self:
+        if self._is_shown:
+            self._ended = threading.Event()
+            self._painter = threading.Thread(target=self._paint, args=[self._new_bar()], daemon=True)
+            self._painter.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._is_shown:
+            self._ended.set()
+            self._painter.join()
+
+    def _new_bar(self) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and then draws a text bar.
+            from tqdm.auto import tqdm
+        return tqdm(**self._options, delay=DELAY, miniters=0, smoothing=0, leave=False, dynamic_ncols=True)
+
+    def _paint(self, bar: Any) -> None:
+        while not self._ended.wait(PERIOD):
+            bar.set_postfix_str(self.remark, refresh=False)
+            bar.update(self.count - bar.n)
+        bar.total = bar.n  # In Jupyter, a bar that ends short would stay and turn red.
+        bar.close()

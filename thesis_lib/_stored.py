@@ -36,6 +36,13 @@ def write(path: FilePath, kind: str, version: int, content: Mapping[str, Any]) -
         write_text(path, json.dumps(record, ensure_ascii=False) + "\n")
 
 
+def write_checkpoint(path: FilePath, kind: str, version: int, content: Mapping[str, Any]) -> None:
+    try:
+        write(path, kind, version, content)
+    except OSError as error:
+        raise InputError(f"The checkpoint {path} cannot be written: {error.strerror}.") from None
+
+
 def read(path: FilePath, versions: Mapping[str, int]) -> dict[str, Any]:
     """The content of a file of one of these kinds, whose version is at most the one given for its kind."""
     wanted = " or ".join(versions)

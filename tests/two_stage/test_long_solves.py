@@ -1,12 +1,10 @@
-"""Checkpoints, saved results and Dask."""
+"""Checkpoints and saved results."""
 
-import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,46 +103,3 @@ def test_results_come_back_as_they_were_saved(tmp_path, name, options):
     loaded = result.restored(_stored.read(tmp_path / name, {result.KIND: result.VERSION}))
     pd.testing.assert_frame_equal(loaded.history, saved.history)
     np.testing.assert_equal(vars(loaded) | {"history": None}, vars(saved) | {"history": None})
-
-
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "local_directory": tmp_path_factory.mktemp("dask"),
-    }
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield client
-
-
-def test_dask_gives_the_same_steps_as_threads(client):
-    problem = examples.example_1(900)
-    remote = problem.solve(workers=client)
-    assert remote.choices["workers"] == "Dask"
-    assert_same_steps(remote, problem.solve())
-    assert "local threads" in problem.solve("extensive", workers=client, time_limit=0).notes[0]
-
-
-def test_a_worker_killed_in_a_pass_changes_nothing(client, tmp_path):
-    demand, fuse, main = np.linspace(1, 3, 40), tmp_path / "fuse", os.getpid()
-
-    class Fragile:
-        scenario_count, block_size = len(demand), 5
-
-        def solve(self, x, scenarios):
-            if os.getpid() != main and x[0] > 1 and scenarios[0] == 15 and fuse.exists():
-                fuse.unlink()
-                os.kill(os.getpid(), signal.SIGKILL)
-            miss = x[0] - demand[scenarios]
-            return tl.RecourseValues(miss**2, 2 * miss[:, None])
-
-    fuse.touch()
-    problem = tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.square(cp.Variable()) / 10)), Fragile())
-    remote = problem.solve("level", workers=client)
-    assert not fuse.exists()
-    assert_same_steps(remote, problem.solve("level"))

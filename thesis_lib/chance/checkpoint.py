@@ -57,10 +57,5 @@ class Checkpoint:
                 "removed": path.removed,
                 "steps": list(map(asdict, path.steps)),
             }
-            try:
-                _stored.write(self._file, KIND, VERSION, content)
-            except OSError as error:
-                raise InputError(
-                    f"The checkpoint {self._file} cannot be written: {error.strerror}."
-                ) from None
+            _stored.write_checkpoint(self._file, KIND, VERSION, content)
             self._due = start + max(0.5, 20 * (time.monotonic() - start))

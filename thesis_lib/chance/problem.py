@@ -4,6 +4,7 @@ minimize f(x)   subject to   x in X,   P(g(x, xi) <= 0) >= 1 - epsilon.         
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -59,7 +60,7 @@ class ChanceProblem:
         delta: float | None = None,
         gamma: float = 1e-7,
         tuned: bool = True,
-        workers: int | None = None,
+        workers: Any = None,
         time_limit: float | None = None,
         checkpoint: FilePath | None = None,
         progress: bool = True,
@@ -83,8 +84,8 @@ class ChanceProblem:
         tangents, which approach a curved set slowly. A scenario is tried for removal if its multiplier
         exceeds `gamma` times the largest; a smaller gamma can only add trials. `tuned=False` runs the
         algorithm as printed, one row and one full scan at a time. `workers` is the number of threads, by
-        default all cores. With a `checkpoint` file, the same call continues a solve that was stopped or
-        killed.
+        default all cores; a removal is too short to send to a Dask client, so one is left unused. With a
+        `checkpoint` file, the same call continues a solve that was stopped or killed.
         """
         statement = self._statement
         _options.one_of("method", method, METHODS)
@@ -108,6 +109,7 @@ class ChanceProblem:
             raise InputError(
                 f"gamma is a share of the largest multiplier, so it must be below 1, not {gamma!r}."
             )
+        threads, client = _options.threads_and_client(workers)
         options = Options(
             method=method,
             removals=removals,
@@ -117,12 +119,16 @@ class ChanceProblem:
             delta=_options.positive("delta", delta, or_zero=True),
             gamma=gamma,
             tuned=tuned,
-            workers=_options.worker_count(workers),
+            workers=threads,
             time_limit=_options.seconds_allowed(time_limit),
             checkpoint=checkpoint,
             progress=progress,
         )
-        return Solve(statement, options).run()
+        result = Solve(statement, options).run()
+        if client is not None:
+            note = "This method ran on local threads, not on the Dask cluster."
+            result = replace(result, message=f"{result.message} {note}".strip())
+        return result
 
     def violation(self, scenarios: Mapping[cp.Parameter, Any], confidence: float = 0.95) -> Estimate:
         """Estimate how often the present values of the Variables violate the chance constraints.

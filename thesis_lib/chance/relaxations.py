@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
+from thesis_lib.solvers.cones import Array, ConeProgram, column_bounds, is_polyhedral, rows_of
 from thesis_lib.solvers.highs import HighsModel
 
 if TYPE_CHECKING:
@@ -186,12 +186,8 @@ class SimplexRelaxation(Relaxation):
         A, b = sp.vstack([base.A, -base.A.tocsr()[equal]], format="csr"), np.append(base.b, -base.b[equal])
         A.eliminate_zeros()
         single = np.diff(A.indptr) == 1
-        entry, column = A.data[A.indptr[:-1][single]], A.indices[A.indptr[:-1][single]]
-        lower, upper = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
-        np.maximum.at(lower, column[entry < 0], (b[single] / entry)[entry < 0])
-        np.minimum.at(upper, column[entry > 0], (b[single] / entry)[entry > 0])
         self._top, self._gain = int((~single).sum()), 0.0
-        self._simplex = DenseSimplex(model.cost, lower, upper)
+        self._simplex = DenseSimplex(model.cost, *column_bounds(A, b))
         self._simplex.add_rows(A[~single].toarray(), b[~single], np.full(self._top, -1))
 
     def add(self, cuts: Cuts) -> None:

@@ -6,15 +6,14 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
-from thesis_lib._progress import progress_bar
+from thesis_lib._progress import Progress
 from thesis_lib._stored import FilePath
+from thesis_lib._threads import one_blas_thread
 from thesis_lib.chance.checkpoint import Checkpoint
 from thesis_lib.chance.cvar import solve_cvar
 from thesis_lib.chance.discarding import Path, Step, discard, greedy_removals, still_violated
@@ -58,11 +57,6 @@ class Options:
     progress: bool
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
 class _OutOfTime(Exception):
     pass
 
@@ -78,13 +72,14 @@ class Solve:
         self.checkpoint = options.checkpoint and Checkpoint(options.checkpoint, self._identity())
         self.path = self.checkpoint.load() if self.checkpoint else Path()
         total = options.sample.most_removals or None
-        self.bar = progress_bar("Removing", total=total, unit="scenario", show=options.progress)
+        self.bar = Progress(
+            "Removing" if options.removals else "Solving", "scenarios", total, show=options.progress
+        )
 
     def run(self) -> ChanceResult:
         methods = {"extensive": self._extensive, "big_m": self._big_m, "cvar": self._cvar}
         try:
-            # Trials use every core, and the idle threads of BLAS would spin against them.
-            with _blas().limit(limits=1) if self.options.removals else nullcontext():
+            with self.bar, one_blas_thread() if self.options.removals else nullcontext():
                 methods.get(self.options.method, self._pool_and_discard)()
         except _OutOfTime:
             self.path.status = "time_limit"
@@ -95,8 +90,6 @@ class Solve:
                 self.path.removed.append(last)
         finally:
             self.threads.shutdown(cancel_futures=True)
-            self.bar.total = self.bar.n  # In Jupyter, a bar that ends short would stay and turn red.
-            self.bar.close()
         if self.checkpoint:
             self.checkpoint.save(self.path, now=True)
         return self._result()
@@ -249,9 +242,8 @@ class Solve:
             violation = (
                 len(self.validation.scan(outcome.z).violated(VIOLATION_TOLERANCE)) / self.validation.count
             )
-        if not self.bar.disable:
-            self.bar.set_postfix_str(f"objective {self.model.objective(outcome.z):.6g}", refresh=False)
-            self.bar.update(len(self.path.removed) + (scenario >= 0) - self.bar.n)
+        self.bar.count = len(self.path.removed) + (scenario >= 0)
+        self.bar.remark = f"objective {self.model.objective(outcome.z):.6g}"
         return Step(
             scenario, outcome.z, self.pool.support(outcome), violation, time.perf_counter() - self.start
         )

@@ -19,10 +19,11 @@ from thesis_lib._files import write_text
 from thesis_lib.errors import InputError
 
 VERSION = 1
+MISSING = object()
 
 
-def cached(path: Path | None, compute: Callable[[], Any]) -> Any:
-    """The value stored at `path`, or else `compute()`. Both pass through JSON, so that they look the same."""
+def load(path: Path | None) -> Any:
+    """The value stored at `path`, or MISSING."""
     if path is not None:
         try:
             entry = json.loads(path.read_text(encoding="utf-8"))
@@ -30,7 +31,16 @@ def cached(path: Path | None, compute: Callable[[], Any]) -> Any:
                 return _decode(entry["value"])
         except (OSError, ValueError, KeyError, TypeError):
             pass
-    value = _encode(_uninterrupted(compute))
+    return MISSING
+
+
+def encoded(compute: Callable[[], Any]) -> Any:
+    """The result of `compute()` in the form that `store` takes."""
+    return _encode(_uninterrupted(compute))
+
+
+def store(path: Path | None, value: Any) -> Any:
+    """Write an encoded value, and return it as `load` will, so that a first run and a later one agree."""
     if path is not None:
         write_text(path, json.dumps({"version": VERSION, "sha256": _checksum(value), "value": value}))
     return _decode(value)

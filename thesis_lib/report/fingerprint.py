@@ -3,6 +3,8 @@
 A function of the notebook counts with its bytecode and with the globals that it names. Anything from the
 library counts with the source of its module and of every module that this one imports, directly or not.
 Other packages count with their versions.
+
+A file that was edited after Python loaded it no longer describes the code that runs, and is unhashable.
 """
 
 import ast
@@ -24,6 +26,7 @@ import scipy.sparse as sp
 LIBRARY = "thesis_lib"
 LIBRARY_FOLDER = Path(__file__).parents[1]
 NUMERICAL_PACKAGES = ("clarabel", "cvxpy", "highspy", "numba", "numpy", "pandas", "scipy")
+_LOADED = {path: path.stat().st_mtime_ns for path in LIBRARY_FOLDER.rglob("*.py")}
 
 
 class Unhashable(Exception):
@@ -38,8 +41,22 @@ def fingerprint(*things: Any) -> str:
     walk = _Walk()
     walk.add((things, package_versions()))
     for path in sorted(_with_imports(walk.modules)):
-        walk.add(path.read_bytes())
+        walk.add(_as_loaded(path))
     return walk.digest.hexdigest()
+
+
+def installation() -> str | None:
+    """A hash of the whole library and the packages, or None if it is not the one that was loaded."""
+    try:
+        return fingerprint([_as_loaded(path) for path in sorted(_LOADED)])
+    except (Unhashable, OSError):
+        return None
+
+
+def _as_loaded(path: Path) -> bytes:
+    if path in _LOADED and _LOADED[path] != path.stat().st_mtime_ns:
+        raise Unhashable(path.name)
+    return path.read_bytes()
 
 
 class _Walk:
@@ -138,7 +155,7 @@ def _with_imports(modules: set[str]) -> set[Path]:
         if package != LIBRARY or file in files or not file.is_file():
             continue
         files.add(file)
-        files.update(data for pattern in ("*.csv", "*.json") for data in base.glob(pattern))
+        files.update(file.parent.glob("data/*.csv"))
         waiting += _imports(file.read_text(encoding="utf-8"))
     return files
 

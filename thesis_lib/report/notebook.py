@@ -7,7 +7,8 @@ import os
 import platform
 import re
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from html import escape
 from pathlib import Path
@@ -19,8 +20,8 @@ from thesis_lib import _options, _style
 from thesis_lib._display import VERBATIM
 from thesis_lib._files import replacing, write_csv, write_text
 from thesis_lib.errors import InputError
-from thesis_lib.report.cache import cached
 from thesis_lib.report.claims import Claim, claims_html, judge
+from thesis_lib.report.experiments import Job, connected, results
 from thesis_lib.report.fingerprint import Unhashable, fingerprint, package_versions
 from thesis_lib.report.tables import Format, table_html
 
@@ -41,9 +42,12 @@ class Report:
     They go to `figures/<profile>/` in the project's root (outside the project, in the working directory), or
     to the folder in the environment variable THESIS_LIB_FIGURES. `<name>.json` beside them records the
     figures, tables and claims, and the size of each experiment.
+
+    Experiments run in this process, one after another, so that their timings are clean. With a Dask `client`,
+    or a scheduler's address in THESIS_LIB_SCHEDULER, those of `run_all` run side by side on the cluster.
     """
 
-    def __init__(self, name: str, profile: str, seed: int) -> None:
+    def __init__(self, name: str, profile: str, seed: int, *, client: Any = None) -> None:
         import matplotlib
 
         _refuse_unknown_parameters()
@@ -52,6 +56,7 @@ class Report:
         here = Path.cwd()
         self.root = next((p for p in (here, *here.parents) if (p / "data" / "thesis").is_dir()), here)
         self.folder = Path(os.environ.get("THESIS_LIB_FIGURES") or self.root / "figures" / profile)
+        self.client = connected(client)
         self._outputs: dict[str, dict[str, str]] = {}
         self._claims: dict[tuple[str, str], Claim] = {}
         self._experiments: dict[str, None] = {}
@@ -67,15 +72,11 @@ class Report:
         a file as a `Path`, so that its content counts. An experiment that refers to an object with hidden
         state, such as a cvxpy Variable or this report, runs every time; so does any under THESIS_LIB_CACHE=0.
         """
-        path = None
-        if os.environ.get("THESIS_LIB_CACHE") != "0":
-            try:
-                path = self.root / ".cache" / "experiments" / f"{fingerprint(experiment, args, kwargs)}.json"
-            except Unhashable:
-                path = None
-        shown = [*map(_brief, args), *(f"{key}={_brief(value)}" for key, value in kwargs.items())]
-        self._experiments[f"{getattr(experiment, '__name__', 'experiment')}({', '.join(shown)})"] = None
-        return cached(path, functools.partial(experiment, *args, **kwargs))
+        return results([self._job(experiment, args, kwargs)], None)[0]
+
+    def run_all(self, experiment: Callable[..., T], cases: Iterable[Iterable[Any]]) -> list[T]:
+        """`run(experiment, *case)` for each case, on the cluster if there is one."""
+        return results([self._job(experiment, tuple(case), {}) for case in cases], self.client)
 
     def locate(self, path: str | os.PathLike[str]) -> Path:
         """An input named by a parameter, relative to the working directory or else to the project's root."""
@@ -134,6 +135,16 @@ class Report:
         """Show the claims recorded so far."""
         _show(claims_html(self._claims.values(), f"Claims, at the {self.profile} profile"), "Claims")
 
+    def _job(self, experiment: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Job:
+        path = None
+        if os.environ.get("THESIS_LIB_CACHE") != "0":
+            with suppress(Unhashable):
+                path = self.root / ".cache" / "experiments" / f"{fingerprint(experiment, args, kwargs)}.json"
+        name = getattr(experiment, "__name__", "experiment")
+        shown = [*map(_brief, args), *(f"{key}={_brief(value)}" for key, value in kwargs.items())]
+        self._experiments[f"{name}({', '.join(shown)})"] = None
+        return Job(name, functools.partial(experiment, *args, **kwargs), path)
+
     def _stem(self, kind: str, label: str) -> str:
         if number := re.fullmatch(r"(\d+)\.(\d+)", label):
             return f"{kind}_{number[1]}_{int(number[2]):02}"
@@ -156,7 +167,7 @@ class Report:
             "profile": self.profile,
             "seed": self.seed,
             "packages": package_versions(),
-            "hardware": hardware(),
+            "hardware": hardware() + ("" if self.client is None else ", and a Dask cluster"),
             "experiments": list(self._experiments),
             "outputs": list(self._outputs.values()),
             "claims": [asdict(claim) for claim in self._claims.values()],

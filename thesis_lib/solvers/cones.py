@@ -47,6 +47,16 @@ def rows_of(cones: tuple[Cone, ...], kind: str) -> NDArray[np.bool_]:
     return np.repeat(np.array([cone.kind == kind for cone in cones], bool), [cone.size for cone in cones])
 
 
+def column_bounds(A: sp.csr_array, b: Array) -> tuple[Array, Array]:
+    """The lower and upper bounds on x that the rows of A x <= b with a single entry state."""
+    rows = np.flatnonzero(np.diff(A.indptr) == 1)
+    columns, entries = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+    lower, upper = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
+    for tighten, bound, side in ((np.maximum, lower, entries < 0), (np.minimum, upper, entries > 0)):
+        tighten.at(bound, columns[side], b[rows[side]] / entries[side] + 0.0)
+    return lower, upper
+
+
 def is_polyhedral(cones: tuple[Cone, ...]) -> bool:
     return all(cone.kind in ("zero", "nonneg") for cone in cones)
 

@@ -1,6 +1,6 @@
 """The one adapter for HiGHS: a model that stays in the solver between changes.
 
-    minimize    offset + cost @ x + x @ hessian @ x / 2
+    minimize    offset + cost @ x
     subject to  row_lower <= matrix @ x <= row_upper,   lower <= x <= upper,   x[integer] whole
 
 Duals are derivatives of the optimal value: positive at a lower bound, negative at an upper one, and
@@ -8,7 +8,6 @@ Duals are derivatives of the optimal value: positive at a lower bound, negative 
 while it solves, so models in different threads run side by side.
 """
 
-from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from thesis_lib._threads import interruptibly
 from thesis_lib.errors import SolverError
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
@@ -55,7 +55,7 @@ def _filled(values: ArrayLike, size: int) -> Vector:
 
 
 class HighsModel:
-    """A linear, mixed-integer or convex quadratic program. A solve after a change starts from the last basis.
+    """A linear or mixed-integer program. A solve after a change starts from the last basis.
 
     A scalar may stand for any vector of bounds, and ``np.inf`` for no bound. ``tolerance`` is the primal and
     dual feasibility tolerance. Further keywords are options of HiGHS, such as ``presolve="off"`` or
@@ -72,7 +72,6 @@ class HighsModel:
         upper: ArrayLike = np.inf,
         *,
         integer: ArrayLike | None = None,
-        hessian: Any = None,
         offset: float = 0.0,
         tolerance: float | None = None,
         **options: Any,
@@ -97,8 +96,6 @@ class HighsModel:
             *(_indices(matrix.indptr), _indices(matrix.indices), matrix.data, whole),
         )
         self._check(status, "the model")
-        if hessian is not None:
-            self.set_hessian(hessian)
 
     @staticmethod
     def _check(status: Any, what: str) -> None:
@@ -164,13 +161,6 @@ class HighsModel:
         self._check(status, "the integrality")
         self.is_integer = bool(whole.any())
 
-    def set_hessian(self, hessian: Any) -> None:
-        """Set the symmetric, positive semidefinite matrix of the quadratic term."""
-        half = sparse.csc_array(sparse.tril(sparse.csc_array(hessian, dtype=np.float64)))
-        triangular = 1
-        entries = _indices(half.indptr), _indices(half.indices), half.data
-        self._check(self._highs.passHessian(half.shape[0], half.nnz, triangular, *entries), "the Hessian")
-
     def set_start(self, x: ArrayLike) -> None:
         """Offer values of the leading columns to the next integer solve."""
         values = np.asarray(x, dtype=np.float64)
@@ -215,14 +205,7 @@ class HighsModel:
         for kind in checks:
             self._highs.startCallback(kind)
         try:
-            with ThreadPoolExecutor(1) as pool:
-                try:
-                    running = pool.submit(self.solve, time_limit)
-                    while not running.done():
-                        wait([running], timeout=0.1)  # an endless wait is deaf to Ctrl-C on some systems
-                    return running.result()
-                finally:
-                    stop.set()
+            return interruptibly(lambda: self.solve(time_limit), stop)
         finally:
             for kind in checks:
                 self._highs.stopCallback(kind)
@@ -308,10 +291,6 @@ class HighsModel:
         """Simplex iterations of the last solve."""
         return self._highs.getInfoValue("simplex_iteration_count")[1]
 
-    def improving_solutions(self) -> list[Vector]:
-        """The incumbents of an integer solve, worst first. Needs ``mip_improving_solution_save=True``."""
-        return [np.array(saved.col_value) for saved in self._highs.getSavedMipSolutions()]
-
     def basic_variables(self) -> NDArray[np.int64] | None:
         """The basic variables, if there is a basis: column j as j, row i as the number of columns plus i."""
         if self._highs.getNumNz() == 0:  # HiGHS solves these without a basis, and crashes if asked for one
@@ -320,19 +299,6 @@ class HighsModel:
         if status == highspy.HighsStatus.kError:
             return None
         return np.where(basic >= 0, basic, self._highs.getNumCol() - 1 - basic).astype(np.int64)
-
-    def dual_ray(self) -> Vector | None:
-        """Row multipliers that prove a linear program infeasible, signed like ``row_duals``.
-
-        With ``d = -matrix.T @ ray``, the sum of each multiplier in ``ray`` and ``d`` times its bound (the
-        lower for a positive one, the upper for a negative one) is positive.
-        """
-        if self._highs.getNumNz() == 0:
-            lp = self._highs.getLp()
-            ray = 1.0 * (np.array(lp.row_lower_) > 0) - (np.array(lp.row_upper_) < 0)
-            return ray if ray.any() else None
-        _, found, ray = self._highs.getDualRay()
-        return np.array(ray) if found else None
 
     def primal_ray(self) -> Vector | None:
         """A direction in which the cost of an unbounded linear program falls for ever, if HiGHS has one."""

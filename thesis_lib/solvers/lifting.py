@@ -35,6 +35,9 @@ class Lifted:
     values: dict[cp.Parameter, Array]
     count: int
 
+    def subset(self, scenarios: NDArray[np.intp]) -> "Lifted":
+        return Lifted(self.problem, {p: data[scenarios] for p, data in self.values.items()}, len(scenarios))
+
     def vectors(self, scenarios: Selection = slice(None)) -> Array:
         """The parameter vectors of some scenarios, one a row: each Parameter in turn, in C order."""
         parts = [data[scenarios] for data in self.values.values()]

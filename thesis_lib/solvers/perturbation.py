@@ -17,6 +17,7 @@ from cvxpy.constraints import Inequality, NonNeg
 from scipy import sparse
 
 from thesis_lib.errors import InputError
+from thesis_lib.solvers.expressions import dense
 
 _BILINEAR = (MulExpression, DivExpression, cp.kron, cp.convolve, cp.conv)
 
@@ -110,7 +111,7 @@ def _split(node: Any, offsets: dict[int, int], count: int) -> _Split:
         terms = _times_variables(node, random[0], parts[random[0]], arguments[1 - random[0]], count)
     else:
         others = [
-            _dense(a.value) if is_product and not p.terms else np.zeros(a.shape)
+            dense(a.value) if is_product and not p.terms else np.zeros(a.shape)
             for a, p in zip(arguments, parts, strict=True)
         ]
         jacobians = {position: _jacobian(node, others, position) for position in random}
@@ -127,7 +128,7 @@ def _jacobian(node: Any, arguments: list[np.ndarray], position: int) -> sparse.c
     probe = arguments[position]
     for entry in range(probe.size):
         probe.flat[entry] = 1
-        image = _dense(node.numeric(arguments)).ravel()
+        image = dense(node.numeric(arguments)).ravel()
         rows.append(np.flatnonzero(image))
         weights.append(image[rows[-1]])
         probe.flat[entry] = 0
@@ -164,10 +165,6 @@ def _summands(product: Any) -> list[np.ndarray]:
         left, right = np.atleast_2d(left)[..., :, None, :], right.swapaxes(-1, -2)[..., None, :, :]
         output = output.reshape(*np.broadcast_shapes(left.shape, right.shape)[:-1], 1)
     return [indices.ravel() for indices in np.broadcast_arrays(output, left, right)]
-
-
-def _dense(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
 
 
 def _not_affine(node: Any) -> InputError:

@@ -23,7 +23,7 @@ from thesis_lib.two_stage.protocols import (
     Stabilization,
     Verdict,
 )
-from thesis_lib.two_stage.search import Search, Stopped
+from thesis_lib.two_stage.search import BLAME, UNSUITABLE_TOGETHER, Search, Stopped
 
 INTEGRALITY_TOLERANCE = 1e-6
 RETREATS = 10
@@ -62,7 +62,7 @@ def benders(
             if not is_decision:
                 raise Diverged
             scenario = evaluation.blamed[0] if evaluation.blamed else None
-            return search.conclude("unbounded", "The second stage is unbounded.", scenario)
+            return search.conclude("unbounded", BLAME["unbounded"], scenario)
         if value is not None and is_decision:
             search.offer(proposal.x, value)
         search.record(proposal.phase, value)
@@ -112,9 +112,9 @@ def _conclude_infeasible(search: Search, blamed: set[int]) -> None:
     if not blamed:
         search.conclude("infeasible")
     elif len(blamed) == 1:
-        search.conclude("infeasible", "No first-stage decision suits this scenario.", min(blamed))
+        search.conclude("infeasible", BLAME["infeasible"], min(blamed))
     else:
-        search.conclude("infeasible", "No first-stage decision suits all scenarios.")
+        search.conclude("infeasible", UNSUITABLE_TOGETHER)
 
 
 class _GrowingBox:

@@ -139,12 +139,8 @@ class Journal(Wrapper):
         if search.incumbent is not None and search.upper < self.upper:
             self.incumbent, self.upper = search.incumbent, search.upper
         state = {"lower": self.lower, "upper": self.upper, "incumbent": self.incumbent}
-        try:
-            _stored.write(
-                self.path, KIND, VERSION, self.record | state | {"entries": list(map(asdict, self.entries))}
-            )
-        except OSError as error:
-            raise InputError(f"The checkpoint {self.path} cannot be written: {error.strerror}.") from None
+        entries = {"entries": list(map(asdict, self.entries))}
+        _stored.write_checkpoint(self.path, KIND, VERSION, self.record | state | entries)
         self.next_write = started + (time.monotonic() - started) / WRITING_SHARE
 
 

@@ -1,18 +1,21 @@
 """Blocks of scenarios on the workers of a Dask cluster.
 
-The oracle and its blocks are sent to each worker once. A worker keeps getting the same blocks, so its
-solvers stay warm, and only the decision and the summed cuts travel. When a worker is lost, the blocks are
-dealt out again among those that remain.
+Each worker is sent its share of the blocks once, with an oracle for their scenarios alone. It keeps them, so
+its solvers stay warm, and only the decision and the summed cuts travel. The blocks of a lost worker go to the
+others. When an idle worker joins, all are dealt out again.
 """
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from thesis_lib.errors import SolverError
-from thesis_lib.two_stage.protocols import Array, RecourseOracle
+from thesis_lib.two_stage.protocols import Array, Indices, RecourseOracle, RecourseValues, subset_of
 from thesis_lib.two_stage.search import Search
 
 Task = Callable[[RecourseOracle, Any, Array], Any]
@@ -25,26 +28,41 @@ PATIENCE_SECONDS = 120.0
 TASKS_PER_THREAD = 2
 
 
-def is_client(workers: Any) -> bool:
-    """Whether this is a `dask.distributed.Client`. Dask itself is imported only by those who have one."""
-    return all(hasattr(workers, name) for name in ("submit", "scatter", "nthreads"))
+class Share:
+    """What a worker keeps: some blocks by their numbers, and an oracle for their scenarios."""
+
+    def __init__(self, oracle: RecourseOracle, blocks: dict[int, Any]) -> None:
+        self.blocks, self.scenario_count = blocks, oracle.scenario_count
+        scenarios = np.sort(np.concatenate([block.scenarios for block in blocks.values()]))
+        part = subset_of(oracle, scenarios)
+        self._oracle = oracle if part is None else part
+        self._scenarios: Indices | None = None if part is None else scenarios
+
+    def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
+        own = scenarios if self._scenarios is None else self._scenarios.searchsorted(scenarios)
+        return self._oracle.solve(x, own)
 
 
-class _Held:
-    """What a worker keeps."""
+class _Holding(NamedTuple):
+    """The client's record of a share."""
 
-    def __init__(self, oracle: RecourseOracle, blocks: Sequence[Any]) -> None:
-        self.oracle, self.blocks = oracle, blocks
+    address: str
+    numbers: list[int]
+    share: Any  # a future
 
 
-def _run(held: _Held, task: Task, share: range, x: Array) -> list[Any]:
-    return [task(held.oracle, held.blocks[i], x) for i in share]
+class _WorkerLostError(Exception):
+    pass
+
+
+def _run(share: Share, task: Task, numbers: list[int], x: Array) -> dict[int, Any]:
+    return {number: task(share, share.blocks[number], x) for number in numbers}
 
 
 class Cluster:
     def __init__(self, client: Any, oracle: RecourseOracle, blocks: Sequence[Any]) -> None:
-        self.client, self.held = client, _Held(oracle, blocks)
-        self.copies: dict[str, Any] = {}  # by the worker's address
+        self.client, self.oracle, self.blocks = client, oracle, blocks
+        self.holdings: list[_Holding] = []
 
     def map(self, task: Task, x: Array, search: Search) -> list[Any]:
         """task(oracle, block, x) for every block, in order."""
@@ -55,56 +73,59 @@ class Cluster:
                 outcomes = self._attempt(task, x, search)
             except (CancelledError, KilledWorker, _WorkerLostError):
                 continue
-            return [outcomes[i] for i in range(len(self.held.blocks))]
+            return [outcomes[number] for number in range(len(self.blocks))]
         raise SolverError(f"Dask lost workers {ATTEMPTS} times in one pass. Look at their logs and memory.")
 
     def _attempt(self, task: Task, x: Array, search: Search) -> dict[int, Any]:
         from distributed import wait
 
-        seats = self._seats(search) * TASKS_PER_THREAD
-        running = {}
-        for position, address in enumerate(seats):
-            share = range(position, len(self.held.blocks), len(seats))
-            if share:
-                key = f"scenarios-{uuid.uuid4().hex}"
-                future = self.client.submit(
-                    _run, self.copies[address], task, share, x, key=key, workers=[address]
-                )
-                running[future] = share
+        threads, running = self._workers(search), []
+        self._deal(threads)
         try:
+            for address, numbers, share in self.holdings:
+                count = min(TASKS_PER_THREAD * threads[address], len(numbers))
+                for part in (numbers[first::count] for first in range(count)):
+                    key = f"scenarios-{uuid.uuid4().hex}"
+                    running.append(self.client.submit(_run, share, task, part, x, key=key, workers=[address]))
             while not all(future.done() for future in running):
                 try:
-                    wait(list(running), timeout=POLL_SECONDS)
+                    wait(running, timeout=POLL_SECONDS)
                 except TimeoutError:
                     search.check_time()
-                    if not set(seats) <= set(self.client.nthreads()):
+                    if not {holding.address for holding in self.holdings} <= set(self.client.nthreads()):
                         raise _WorkerLostError from None
-            shares = zip(running.values(), self.client.gather(list(running)), strict=True)
-            return {
-                i: outcome for share, results in shares for i, outcome in zip(share, results, strict=True)
-            }
+            return {n: outcome for found in self.client.gather(running) for n, outcome in found.items()}
         finally:
             if unfinished := [future for future in running if not future.done()]:
                 self.client.cancel(unfinished)
 
-    def _seats(self, search: Search) -> list[str]:
-        """An address for each thread of the cluster, whose workers all hold a copy by then."""
+    def _workers(self, search: Search) -> dict[str, int]:
+        """The number of threads by address."""
         deadline = time.monotonic() + PATIENCE_SECONDS
         while not (threads := self.client.nthreads()):
             search.check_time()
             if time.monotonic() > deadline:
                 raise SolverError("The Dask cluster has no workers. Start some, or leave `workers` out.")
             time.sleep(POLL_SECONDS)
-        self.copies = {
-            a: copy for a, copy in self.copies.items() if a in threads and copy.status == "finished"
-        }
-        for address in threads.keys() - self.copies.keys():
+        return dict(sorted(threads.items()))
+
+    def _deal(self, threads: dict[str, int]) -> None:
+        """See that every block is on a worker. Each goes to the one with the fewest for its threads."""
+        self.holdings = [h for h in self.holdings if h.address in threads and h.share.status == "finished"]
+        load = Counter(holding.address for holding in self.holdings for _ in holding.numbers)
+        can_spread = len(load) < len(threads) and any(load[address] > threads[address] for address in load)
+        if can_spread and load.total() == len(self.blocks):
+            self.holdings, load = [], Counter()
+        held = {number for holding in self.holdings for number in holding.numbers}
+        dealt: dict[str, list[int]] = {}
+        for number in sorted(set(range(len(self.blocks))) - held):
+            address = min(threads, key=lambda address: (load[address] + 1) / threads[address])
+            dealt.setdefault(address, []).append(number)
+            load[address] += 1
+        for address, numbers in dealt.items():
+            share = Share(self.oracle, {number: self.blocks[number] for number in numbers})
             try:
-                self.copies[address] = self.client.scatter(self.held, workers=[address], hash=False)
+                future = self.client.scatter(share, workers=[address], hash=False)
             except OSError as error:  # the worker has just gone
                 raise _WorkerLostError from error
-        return [address for address in sorted(threads) for _ in range(threads[address])]
-
-
-class _WorkerLostError(Exception):
-    pass
+            self.holdings.append(_Holding(address, numbers, future))

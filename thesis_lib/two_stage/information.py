@@ -4,11 +4,10 @@ For a minimization WS <= RP <= EEV. EVPI = RP - WS and VSS = EEV - RP, with the 
 maximization, so that neither is ever negative. EV itself can lie on either side of RP.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
+from thesis_lib._progress import Progress
 from thesis_lib.errors import InputError, SolverError
 from thesis_lib.two_stage.passes import scenario_values
 from thesis_lib.two_stage.protocols import Array, Model
@@ -37,13 +36,15 @@ def value_of_information(model: Model, recourse_problem: Search) -> pd.DataFrame
         raise InputError(f"The problem is {status}, so it has no EVPI or VSS. Call solve() to see why.")
     if status != "optimal":
         raise SolverError(f"The recourse problem ended with the status {status!r}. Ask for a wider gap.")
-    search = Search(replace(settings, progress=False))
-    mean = Search(settings)
-    model.expected_value().solve(settings, mean)
-    rp, ws, eev = recourse_problem.upper, model.wait_and_see(settings, search)[0], np.nan
-    if mean.incumbent is not None:
-        recourse = scenario_values(model.oracle(settings), mean.incumbent, search)
-        eev = model.first_stage.cost(mean.incumbent) + expectation(model.probabilities, recourse)
+    search, mean = Search(settings), Search(settings)
+    with Progress("EV, WS and EEV", "problems", 3, show=recourse_problem.settings.progress) as bar:
+        model.expected_value().solve(settings, mean)
+        bar.count += 1
+        rp, ws, eev = recourse_problem.upper, model.wait_and_see(settings, search)[0], np.nan
+        bar.count += 1
+        if mean.incumbent is not None:
+            recourse = scenario_values(model.oracle(settings), mean.incumbent, search)
+            eev = model.first_stage.cost(mean.incumbent) + expectation(model.probabilities, recourse)
     sign = model.first_stage.sign
     values = [sign * ws, sign * mean.upper, sign * rp, sign * eev, *np.maximum([rp - ws, eev - rp], 0.0)]
     return pd.DataFrame({"value": values, "meaning": list(MEANINGS.values())}, index=list(MEANINGS))

@@ -11,7 +11,7 @@ from thesis_lib.two_stage.decomposition import decompose
 from thesis_lib.two_stage.fingerprint import template_parts
 from thesis_lib.two_stage.first_stage import CvxpyFirstStage
 from thesis_lib.two_stage.passes import ScenarioPass
-from thesis_lib.two_stage.protocols import Array, Indices, Model, RecourseOracle, RecourseValues
+from thesis_lib.two_stage.protocols import Array, Indices, Model, RecourseOracle, RecourseValues, subset_of
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
 
@@ -19,11 +19,22 @@ from thesis_lib.two_stage.settings import Settings
 class CheckedOracle:
     """A user's oracle, with its answers checked and turned into costs."""
 
-    def __init__(self, oracle: RecourseOracle, sign: float) -> None:
+    def __init__(self, oracle: RecourseOracle, sign: float, numbers: Indices | None = None) -> None:
         self.inner, self.sign = oracle, sign
         self.scenario_count = _options.whole_number("The oracle's scenario_count", oracle.scenario_count, 1)
+        self.numbers = np.arange(self.scenario_count) if numbers is None else numbers  # for messages
         size = getattr(oracle, "block_size", None)
         self.block_size = None if size is None else _options.whole_number("The oracle's block_size", size, 1)
+
+    def subset(self, scenarios: Indices) -> "CheckedOracle | None":
+        if (part := subset_of(self.inner, scenarios.copy())) is None:
+            return None
+        if not isinstance(part, RecourseOracle) or part.scenario_count != len(scenarios):
+            raise InputError(
+                f"The oracle's subset must return an oracle whose scenario_count is {len(scenarios)}, the "
+                "number of scenarios that it was given."
+            )
+        return CheckedOracle(part, self.sign, self.numbers[scenarios])
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
         answer = self.inner.solve(x.copy(), scenarios.copy())
@@ -48,7 +59,7 @@ class CheckedOracle:
             (np.isfinite(values) & above, "a cut that passes its value at x"),
         ):
             if wrong.any():
-                raise InputError(f"The oracle gave scenario {scenarios[wrong.argmax()]} {problem}.")
+                raise InputError(f"The oracle gave scenario {self.numbers[scenarios[wrong][0]]} {problem}.")
         return RecourseValues(values, slopes, intercepts)
 
     def _checked(self, name: str, values: Array, shape: tuple[int, ...]) -> Array:

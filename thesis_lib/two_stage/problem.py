@@ -14,7 +14,6 @@ from thesis_lib import _display, _options
 from thesis_lib.solvers.expressions import dense
 from thesis_lib.two_stage import information, inputs, risk
 from thesis_lib.two_stage.checkpoint import checked_record
-from thesis_lib.two_stage.cluster import is_client
 from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.linear.model import LinearModel
 from thesis_lib.two_stage.passes import scenario_values
@@ -112,14 +111,14 @@ class TwoStageProblem:
         relax: drop all integrality.
         checkpoint: a file that keeps the cuts. If the solve is killed, the same call continues from it.
         """
-        model = self._model
+        model, (threads, client) = self._model, _options.threads_and_client(workers)
         settings = Settings(
             method=method,
             gap=gap,
             time_limit=_options.seconds_allowed(time_limit),
             iteration_limit=iteration_limit,
-            workers=_options.worker_count(None if is_client(workers) else workers),
-            client=workers if is_client(workers) else None,
+            workers=threads,
+            client=client,
             checkpoint=None if checkpoint is None else Path(checkpoint),
             warm_start=warm_start,
             bunch_size=bunch_size,
@@ -223,12 +222,12 @@ class TwoStageProblem:
         """
         source, first = Source(statement_of(self, "Sampling"), sampler, sampling), self._model.first_stage
         plan = Plan.checked(sample_size, replications, evaluation_size, confidence)
-        client = workers if is_client(workers) else None
+        threads, client = _options.threads_and_client(workers)
         settings = Settings(
             method=method,
             gap=gap,
             time_limit=_options.seconds_allowed(time_limit),
-            workers=_options.worker_count(workers if client is None else None),
+            workers=threads,
             client=client,
             progress=progress,
         )

@@ -52,12 +52,20 @@ class RecourseOracle(Protocol):
     displays) and the indices of some scenarios. It is called once a pass, unless the oracle has an
     attribute `block_size`. Then each pass is cut into the same blocks of that many scenarios, which are
     solved side by side on the workers.
+
+    On a Dask cluster each worker gets a copy, unless there is a method `subset(scenarios)`. That returns an
+    oracle which holds only these scenarios, numbered from 0 in the order given.
     """
 
     @property
     def scenario_count(self) -> int: ...
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues: ...
+
+
+def subset_of(oracle: RecourseOracle, scenarios: Indices) -> RecourseOracle | None:
+    """An oracle for some of the scenarios, if this one can be divided."""
+    return oracle.subset(scenarios) if hasattr(oracle, "subset") else None
 
 
 @dataclass(frozen=True)

@@ -94,9 +94,7 @@ class TwoStageResult:
             rows["objective"] = f"{self.objective:.7g}"
             rows["bounds"] = f"[{self.lower_bound:.7g}, {self.upper_bound:.7g}]"
             rows["gap"] = "below 1e-7" if self.gap < 1e-7 else f"{self.gap:.1g}"
-        if self.first_stage:
-            rows["decision"] = _display.abridged(f"{k} = {_shown(v)}" for k, v in self.first_stage.items())
-        rows["choices"] = ", ".join(f"{name.replace('_', ' ')}: {v}" for name, v in self.choices.items())
+        rows |= decision_rows(self.first_stage, self.choices)
         if self.solves:
             steps = "1 iteration" if self.iterations == 1 else f"{self.iterations:,} iterations"
             rows["work"] = f"{steps}, {self.solves:,} scenario solves"
@@ -116,16 +114,13 @@ def restored(record: dict[str, Any]) -> TwoStageResult:
     """The result that `save` wrote."""
     kinds: dict[str, Any] = {"iteration": np.int64, "solves": np.int64, "phase": str}
     history = {name: np.array(column, kinds.get(name, float)) for name, column in record["history"].items()}
-    decision = {
-        name: np.array(v, float) if np.ndim(v) else float(v) for name, v in record["first_stage"].items()
-    }
     return TwoStageResult(
         status=str(record["status"]),
         objective=float(record["objective"]),
         lower_bound=float(record["lower_bound"]),
         upper_bound=float(record["upper_bound"]),
         gap=float(record["gap"]),
-        first_stage=decision,
+        first_stage=restored_decision(record),
         history=pd.DataFrame(history),
         scenario=None if record["scenario"] is None else int(record["scenario"]),
         choices=dict(record["choices"]),
@@ -133,6 +128,17 @@ def restored(record: dict[str, Any]) -> TwoStageResult:
         solves=int(record["solves"]),
         seconds=float(record["seconds"]),
     )
+
+
+def restored_decision(record: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(v, float) if np.ndim(v) else float(v) for name, v in record["first_stage"].items()}
+
+
+def decision_rows(first_stage: dict[str, Any], choices: dict[str, Any]) -> dict[str, str]:
+    """The rows of a display that give the decision, if there is one, and how it was found."""
+    decision = _display.abridged(f"{name} = {_shown(value)}" for name, value in first_stage.items())
+    how = ", ".join(f"{name.replace('_', ' ')}: {value}" for name, value in choices.items())
+    return ({"decision": decision} if first_stage else {}) | {"choices": how}
 
 
 def _history(rows: list[dict[str, Any]], sign: float) -> pd.DataFrame:

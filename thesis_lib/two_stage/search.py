@@ -11,8 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from thesis_lib._progress import progress_bar
+from thesis_lib._progress import Progress
 from thesis_lib.two_stage.settings import Settings
+
+BLAME = {
+    "infeasible": "No first-stage decision suits this scenario.",
+    "unbounded": "The second stage is unbounded.",
+}
+UNSUITABLE_TOGETHER = "No first-stage decision suits all scenarios."
+EMPTY_FIRST_STAGE = "The first stage's own constraints cannot be met."
 
 
 class Stopped(Exception):  # noqa: N818
@@ -42,7 +49,7 @@ class Search:
         self.history: list[dict[str, Any]] = []
         self.started = time.monotonic()
         self.deadline = self.started + settings.time_limit
-        self._bar = progress_bar("two-stage", unit=" iterations", show=settings.progress)
+        self._bar = Progress("Solving", "iterations", show=settings.progress)
 
     @property
     def seconds(self) -> float:
@@ -81,6 +88,12 @@ class Search:
             self.lower = self.upper = np.inf if status == "infeasible" else -np.inf
             self.incumbent = None
 
+    def blame(self, scenarios: NDArray[np.intp]) -> None:
+        """Name the first of these scenarios, each of which is infeasible or unbounded on its own."""
+        if len(scenarios) and self.status is not None:
+            self.notes = [note for note in self.notes if note != UNSUITABLE_TOGETHER]
+            self.conclude(self.status, BLAME[self.status], int(scenarios[0]))
+
     def check_time(self) -> None:
         if time.monotonic() >= self.deadline:
             raise Stopped("time_limit")
@@ -95,11 +108,7 @@ class Search:
         """Log an iteration. `value` is the objective at the point that it tried."""
         self.history.append({"phase": phase, "value": np.nan if value is None else value})
         self.amend()
-        self._bar.update()
-
-    def pulse(self) -> None:
-        """Let the progress bar appear during a long first iteration."""
-        self._bar.update(0)
+        self._bar.count += 1
 
     def amend(self) -> None:
         """Bring the last iteration's row up to date."""
@@ -107,7 +116,7 @@ class Search:
             lower = min(self.lower, self.upper)
             self.history[-1].update(lower=lower, upper=self.upper, solves=self.solves, seconds=self.seconds)
             low, high = sorted([self.sign * lower, self.sign * self.upper])
-            self._bar.set_postfix_str(f"bounds [{low:.7g}, {high:.7g}], gap {self.gap:.1e}", refresh=False)
+            self._bar.remark = f"bounds [{low:.7g}, {high:.7g}], gap {self.gap:.1e}"
 
     @contextmanager
     def auxiliary(self, settings: Settings | None = None) -> Iterator["Search"]:
@@ -123,11 +132,11 @@ class Search:
     def running(self) -> Iterator[None]:
         """Turn limits and Ctrl-C into a status."""
         try:
-            yield
+            with self._bar:
+                yield
         except Stopped as stop:
             self.status = "optimal" if self.converged else stop.args[0]
         except KeyboardInterrupt:
             self.status = "interrupted"
         finally:
             self.amend()
-            self._bar.close()

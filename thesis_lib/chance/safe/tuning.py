@@ -19,7 +19,7 @@ from scipy.special import betainccinv
 
 from thesis_lib import _options
 from thesis_lib._display import summary_html, summary_text
-from thesis_lib._progress import progress_bar
+from thesis_lib._progress import Progress
 from thesis_lib.chance.safe import approximations
 from thesis_lib.chance.safe.approximations import Constraints, Distributions
 from thesis_lib.chance.safe.distributions import RandomVector
@@ -121,10 +121,10 @@ def tune(
         return status == "infeasible" or bound <= epsilon
 
     safe, unsafe, chosen = 0, len(grid), 0
-    with progress_bar("Tuning", total=_BISECTIONS + 1, unit="solve", show=progress) as bar:
+    with Progress("Tuning", "solves", _BISECTIONS + 1, show=progress) as bar:
         if is_safe(0):
             while unsafe - safe > 1:
-                bar.update()
+                bar.count += 1
                 middle = (safe + unsafe) // 2
                 if is_safe(middle):
                     safe, chosen = middle, len(history) - 1

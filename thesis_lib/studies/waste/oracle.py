@@ -6,6 +6,8 @@ nothing, and the value is that of (3.2.2) to (3.2.4). For fractional d it is a c
 model's own relaxation, and the knapsack cuts of `solvers.depot_cuts` are its tangents.
 """
 
+from copy import copy
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -42,6 +44,7 @@ class FlowOracle:
             instance.cost_per_tonne_km / instance.bulk_factor + distance_weight / BULK_LOAD,
         )
         self.scenario_count = len(instance.fees)
+        self._numbers = np.arange(self.scenario_count)  # for messages
         km, bulk_km = shortest_paths(instance)
         self._waste = instance.waste_by_scenario
         usual = self._waste.mean(axis=0)
@@ -63,6 +66,16 @@ class FlowOracle:
     def fingerprint(self) -> str:
         costs = self.sources.costs
         return digest([costs.direct, costs.bulk, self._waste, self._fees, self._plant_capacity, self._sizes])
+
+    def subset(self, scenarios: Indices) -> "FlowOracle":
+        """The same roads with some of the scenarios, and their last prices."""
+        part = copy(self)
+        part.scenario_count = len(scenarios)
+        for name in ("_numbers", "_fees", "_is_warm", "_plant_scarcity", "_station_scarcity"):
+            setattr(part, name, getattr(self, name)[scenarios])
+        if len(self._waste) > 1:
+            part._waste = self._waste[scenarios]
+        return part
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
         built, outlets = self.outlets(x)
@@ -105,7 +118,7 @@ class FlowOracle:
                 guess, radius = self._coarse_scarcity(outlets, supply, fees), _COLD_BOX * self.sources.spacing
             flow = transshipment.solve(self.sources.costs, outlets, supply, fees, guess, radius)
         except SolverError as error:
-            raise SolverError(f"In scenario {scenario}, {error}.") from None
+            raise SolverError(f"In scenario {self._numbers[scenario]}, {error}.") from None
         self._plant_scarcity[scenario] = flow.scarcity[: len(fees)]
         self._station_scarcity[scenario][built] = flow.scarcity[len(fees) :]
         self._is_warm[scenario] = True

@@ -1,7 +1,6 @@
 """What a given choice of stations leads to: costs, distance and flows, scenario by scenario."""
 
 from collections.abc import Hashable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +8,8 @@ import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 
 from thesis_lib import _options
+from thesis_lib._progress import Progress
+from thesis_lib._threads import in_order
 from thesis_lib.errors import InputError
 from thesis_lib.studies.waste.instance import Instance, road_graph
 from thesis_lib.studies.waste.oracle import BULK_LOAD, REGULAR_LOAD, FlowOracle
@@ -18,7 +19,7 @@ Stations: TypeAlias = pd.DataFrame | pd.Series | Mapping[Hashable, float]
 
 
 def evaluate(
-    instance: Instance, stations: Stations | None = None, *, workers: int | None = None
+    instance: Instance, stations: Stations | None = None, *, workers: int | None = None, progress: bool = True
 ) -> pd.DataFrame:
     """The outcome of building `stations`, or nothing, when waste then takes its cheapest way.
 
@@ -27,7 +28,7 @@ def evaluate(
     and the `km` driven by full vehicles of 10 t and, from stations, 24 t.
     """
     built = decision(instance, {} if stations is None else stations)
-    return simulate(instance, FlowOracle(instance), built, _options.worker_count(workers))[0]
+    return simulate(instance, FlowOracle(instance), built, _options.worker_count(workers), progress)[0]
 
 
 def decision(instance: Instance, stations: Stations) -> Array:
@@ -47,7 +48,7 @@ def decision(instance: Instance, stations: Stations) -> Array:
 
 
 def simulate(
-    instance: Instance, oracle: FlowOracle, built: Array, workers: int
+    instance: Instance, oracle: FlowOracle, built: Array, workers: int, progress: bool
 ) -> tuple[pd.DataFrame, Array]:
     """The table of `evaluate`, and the tonnes that pass each site in each scenario."""
     used, outlets = oracle.outlets(built)
@@ -58,8 +59,11 @@ def simulate(
         totals = flow.direct_cost / oracle.rates[0], flow.bulk_cost / oracle.rates[1], flow.fee_cost
         return np.r_[totals, np.bincount(site, tonnes, len(built))]
 
-    with ThreadPoolExecutor(workers) as pool:
-        measured = np.array(list(pool.map(measure, range(oracle.scenario_count))))
+    measured = np.empty((oracle.scenario_count, 3 + len(built)))
+    with Progress("Routing", "scenarios", len(measured), show=progress) as bar:
+        for row in in_order(measure, range(len(measured)), workers):
+            measured[bar.count] = row
+            bar.count += 1
     regular, bulk, fees = measured[:, :3].T
     table = pd.DataFrame({"probability": instance.weights}).rename_axis("scenario")
     table["stations"] = built.sum(axis=0) @ instance.stations["cost"].to_numpy(float)

@@ -27,7 +27,6 @@ from thesis_lib.studies.waste.instance import Instance
 from thesis_lib.studies.waste.oracle import FlowOracle
 from thesis_lib.studies.waste.starts import relaxed_guess, rounded
 from thesis_lib.two_stage import TwoStageProblem, TwoStageResult
-from thesis_lib.two_stage.cluster import is_client
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -107,7 +106,7 @@ def plan(
         raise InputError(f"gap={gap} would accept any plan. It is a share: 1.5% is 0.015.")
     if math.isinf(_options.positive("distance_weight", distance_weight, or_zero=True)):
         raise InputError("distance_weight must be finite.")
-    threads = _options.worker_count(None if is_client(workers) else workers)
+    threads = _options.threads_and_client(workers)[0]
 
     build = cp.Variable((len(instance.sites), len(instance.stations)), boolean=True, name="build")
     construction = cp.sum(build @ instance.stations["cost"].to_numpy(float))
@@ -116,7 +115,7 @@ def plan(
     problem = TwoStageProblem(first_stage, oracle, probabilities=instance.weights)
     sizes = instance.stations["capacity"].to_numpy(float)
     try:
-        guess = relaxed_guess(instance, oracle, threads, deadline)
+        guess = relaxed_guess(instance, oracle, threads, deadline, progress)
     except KeyboardInterrupt:
         result = replace(problem.solve(time_limit=0, progress=False), status="interrupted")
     else:
@@ -132,7 +131,7 @@ def plan(
             progress=progress,
         )
     preparation = time.monotonic() - started - result.seconds
-    stations, table = _tabulate(instance, oracle, result, threads)
+    stations, table = _tabulate(instance, oracle, result, threads, progress)
     result = replace(
         result,
         history=result.history.assign(seconds=result.history["seconds"] + preparation),
@@ -164,7 +163,7 @@ def trade_off(
 
 
 def _tabulate(
-    instance: Instance, oracle: FlowOracle, result: TwoStageResult, workers: int
+    instance: Instance, oracle: FlowOracle, result: TwoStageResult, workers: int, progress: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     built = result.first_stage.get("build", np.zeros((len(instance.sites), len(instance.stations))))
     site, size = np.nonzero(np.round(built))
@@ -172,7 +171,7 @@ def _tabulate(
     stations[["capacity", "cost"]] = instance.stations[["capacity", "cost"]].to_numpy(float)[size]
     if not result.first_stage:
         return stations.assign(tonnes=0.0), pd.DataFrame()
-    table, passing = outcomes.simulate(instance, oracle, built, workers)
+    table, passing = outcomes.simulate(instance, oracle, built, workers, progress)
     return stations.assign(tonnes=instance.weights @ passing[:, site]), table
 
 

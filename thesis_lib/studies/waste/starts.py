@@ -5,11 +5,12 @@ the plan that builds, at each site, the size whose knapsack gain most exceeds it
 """
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 
+from thesis_lib._progress import Progress
+from thesis_lib._threads import in_order
 from thesis_lib.studies.waste.instance import Instance
 from thesis_lib.studies.waste.oracle import FlowOracle
 from thesis_lib.two_stage.protocols import Array
@@ -19,19 +20,22 @@ MEMORY = 0.7  # the weight of earlier batches in the gradient
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def relaxed_guess(instance: Instance, oracle: FlowOracle, workers: int, deadline: float) -> Array:
+def relaxed_guess(
+    instance: Instance, oracle: FlowOracle, workers: int, deadline: float, progress: bool = False
+) -> Array:
     """A fractional d near the optimum of the relaxation, from about a third of a pass if there are many."""
     costs, cumulated = instance.stations["cost"].to_numpy(float), np.cumsum(instance.weights)
     batch = int(np.clip(len(cumulated) // (3 * STEPS), 4, 16))
     share = np.zeros((len(instance.sites), len(costs)))
     gradient = np.zeros(share.shape)
-    with ThreadPoolExecutor(workers) as pool:
+    with Progress("Finding a start", "steps", STEPS, show=progress) as bar:
         for step in range(STEPS):
+            bar.count = step
             if time.monotonic() > deadline:
                 break
             draws = (np.arange(batch) + (step + 1) * _GOLDEN % 1) / batch
             scenarios, counts = np.unique(np.searchsorted(cumulated, draws), return_counts=True)
-            answers = pool.map(partial(oracle.solve, share.ravel()), scenarios[:, None])
+            answers = in_order(partial(oracle.solve, share.ravel()), list(scenarios[:, None]), workers)
             slope = np.average([answer.slopes[0] for answer in answers], axis=0, weights=counts)
             gradient = MEMORY * gradient + costs + slope.reshape(share.shape)
             share *= 1 - STEP_LENGTH

@@ -5,12 +5,12 @@ loses its way from some hundreds of scenarios on. The objective is therefore sca
 coefficient is one, which keeps every block at the scale of a single scenario.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._threads import interruptibly
 from thesis_lib.solvers import clarabel
 from thesis_lib.solvers.cones import ConeProgram
 from thesis_lib.solvers.template import Template
@@ -60,17 +60,10 @@ def solve_program(program: ConeProgram, search: Search) -> clarabel.ConeSolution
 
 
 def _interruptible(program: ConeProgram, search: Search) -> clarabel.ConeSolution:
-    """Clarabel runs on another thread, because Python sees Ctrl-C only between its own instructions."""
-    tolerance, abandoned = tolerance_for(search.settings.gap), Event()
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            return pool.submit(
-                clarabel.solve_in_units,
-                program,
-                tolerance=tolerance,
-                time_limit=search.remaining,
-                accept=30 * tolerance,
-                stop=abandoned.is_set,
-            ).result()
-        finally:
-            abandoned.set()
+    tolerance, stop = tolerance_for(search.settings.gap), Event()
+    return interruptibly(
+        lambda: clarabel.solve_in_units(
+            program, tolerance=tolerance, time_limit=search.remaining, accept=30 * tolerance, stop=stop.is_set
+        ),
+        stop,
+    )

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Cone, ConeProgram, rows_of
+from thesis_lib.solvers.cones import Cone, ConeProgram, column_bounds, rows_of
 from thesis_lib.two_stage.protocols import FEASIBILITY, Array, Box, Cuts, Proposal, Verdict
 from thesis_lib.two_stage.search import Search, Stopped
 
@@ -114,12 +114,8 @@ class ConicMaster:
     @cached_property
     def _bounds(self) -> Box:
         """The bounds that rows with a single entry put on x."""
-        A = self.program.A.tocsr()
-        rows = np.flatnonzero((np.diff(A.indptr) == 1) & rows_of(self.program.cones, "nonneg"))
-        columns, entries = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
-        lower, upper = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
-        for tighten, bound, side in ((np.maximum, lower, entries < 0), (np.minimum, upper, entries > 0)):
-            tighten.at(bound, columns[side], self.program.b[rows[side]] / entries[side])
+        rows = rows_of(self.program.cones, "nonneg")
+        lower, upper = column_bounds(self.program.A.tocsr()[rows], self.program.b[rows])
         return lower[: self.size], upper[: self.size]
 
     @cached_property

@@ -15,7 +15,7 @@ from thesis_lib.two_stage.decomposition import decompose
 from thesis_lib.two_stage.linear import dispatch
 from thesis_lib.two_stage.passes import ScenarioPass, scenario_values
 from thesis_lib.two_stage.protocols import FirstStage, Indices, Proposal, Stabilization
-from thesis_lib.two_stage.search import Search
+from thesis_lib.two_stage.search import EMPTY_FIRST_STAGE, Search
 from thesis_lib.two_stage.settings import Settings
 from thesis_lib.two_stage.stabilization import Level, Retreat, Starts, Unstabilized
 
@@ -129,14 +129,11 @@ def _find_the_cause(model: "ConicModel", settings: Settings, search: Search) -> 
     assert status is not None
     if status == "infeasible":
         if clarabel.solve(first.program).status == "infeasible":
-            return search.conclude(status, "The first stage's own constraints cannot be met.")
+            return search.conclude(status, EMPTY_FIRST_STAGE)
         values, _ = model.clairvoyant(settings, search)
-        guilty, note = model.active[values == np.inf], "No first-stage decision suits this scenario."
+        search.blame(model.active[values == np.inf])
     else:
         program = model.extensive_form(model.active, model.probabilities[model.active])
         x = clarabel.solve(program.without_objective()).x[: first.size]
         values = scenario_values(model.oracle(settings), x, search)[model.active]
-        guilty, note = model.active[values == -np.inf], "The second stage is unbounded."
-    if len(guilty):
-        search.notes = [kept for kept in search.notes if not kept.startswith("No first-stage decision")]
-        search.conclude(status, note, int(guilty[0]))
+        search.blame(model.active[values == -np.inf])

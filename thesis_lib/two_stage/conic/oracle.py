@@ -39,15 +39,25 @@ class ConicOracle:
         bunch_size: int = 1,
         tolerance: float = 1e-9,
         compiled: bool = False,
+        numbers: Indices | None = None,
     ) -> None:
         structure = self.structure = Structure(template, size)
         self.bunch_size, self.tolerance = bunch_size, tolerance
         self.scenario_count = template.lifted.count
+        self.numbers = np.arange(self.scenario_count) if numbers is None else numbers  # for messages
         self.compiled = compiled and is_small(template.cones, structure.A.n)
         if self.compiled:
             self._small = SmallPrograms(template.cones, structure.A.pattern, structure.P.pattern)
         dimension = COMPILED_BLOCK_DIMENSION if self.compiled else BLOCK_DIMENSION
         self.block_size = bunch_size * max(1, dimension // (sum(template.shape) * bunch_size))
+
+    def subset(self, scenarios: Indices) -> "ConicOracle":
+        template = self.structure.template
+        return self._like(
+            replace(template, lifted=template.lifted.subset(scenarios)),
+            self.tolerance,
+            self.numbers[scenarios],
+        )
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
         answers = self.answers(x, scenarios)
@@ -135,7 +145,8 @@ class ConicOracle:
                 best, values=best.values + margin, intercepts=best.intercepts - margin, errors=0 * margin
             )
         raise SolverError(
-            f"Clarabel could not solve scenario {scenario} accurately (it said: {outcome.detail}). "
+            f"Clarabel could not solve scenario {self.numbers[scenario]} accurately "
+            f"(it said: {outcome.detail}). "
             "Its residuals stayed too large. Check that its optimum is attained, bound the first stage, and "
             "choose units in which the numbers are of similar size."
         )
@@ -165,9 +176,10 @@ class ConicOracle:
     @cached_property
     def _elastic(self) -> "ConicOracle":
         template = elastic_template(self.structure.template)
-        return ConicOracle(
-            template, self.structure.size, self.bunch_size, min(self.tolerance, 1e-9), self.compiled
-        )
+        return self._like(template, min(self.tolerance, 1e-9), self.numbers)
+
+    def _like(self, template: Template, tolerance: float, numbers: Indices) -> "ConicOracle":
+        return ConicOracle(template, self.structure.size, self.bunch_size, tolerance, self.compiled, numbers)
 
 
 def _allowance(problems: Subproblems) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from thesis_lib.solvers.cones import Cone, ConeProgram, rows_of
+from thesis_lib.solvers.cones import Cone, ConeProgram, column_bounds, rows_of
 from thesis_lib.solvers.template import Template
 from thesis_lib.two_stage.linear.distribution import Array, Distribution
 from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
@@ -31,18 +31,17 @@ def core_of(template: Template, shared: int = 0) -> tuple[LinearProgram, NDArray
 
     A row that only limits one column, beyond the first ``shared``, becomes a bound unless it is random.
     """
-    A, b, n = template.A, template.b.constant, template.shape[1]
+    A, b = template.A, template.b.constant
     matrix = sparse.csr_array((A.entries.constant, (A.rows, A.columns)), shape=template.shape)
     matrix.eliminate_zeros()
     equal = rows_of(template.cones, "zero")
     is_bound = (np.diff(matrix.indptr) == 1) & ~template.b.random
     is_bound[A.rows[A.entries.random | (A.columns < shared)]] = False
-    bounds = matrix[is_bound]
-    limits, columns = b[is_bound] / bounds.data + 0.0, bounds.indices
-    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
-    from_below, from_above = equal[is_bound] | (bounds.data < 0), equal[is_bound] | (bounds.data > 0)
-    np.maximum.at(lower, columns[from_below], limits[from_below])
-    np.minimum.at(upper, columns[from_above], limits[from_above])
+    mirrored = is_bound & equal
+    lower, upper = column_bounds(
+        sparse.vstack([matrix[is_bound], -matrix[mirrored]], format="csr"),
+        np.append(b[is_bound], -b[mirrored]),
+    )
     kept = ~is_bound
     program = LinearProgram(
         *(template.c.constant, matrix[kept], np.where(equal, b, -np.inf)[kept], b[kept]),

@@ -7,7 +7,7 @@ import numpy as np
 
 from thesis_lib.two_stage.linear.oracle import LinearOracle, wait_and_see_values
 from thesis_lib.two_stage.linear.program import LinearProgram
-from thesis_lib.two_stage.search import Search, Stopped
+from thesis_lib.two_stage.search import EMPTY_FIRST_STAGE, Search, Stopped
 from thesis_lib.two_stage.settings import Settings
 
 if TYPE_CHECKING:
@@ -54,9 +54,8 @@ def find_the_cause(model: "LinearModel", settings: Settings, search: Search) -> 
     if status == "infeasible":
         first = program.first.relaxed() if settings.relax else program.first
         if replace(first, cost=0 * first.cost).to_highs().solve(search.remaining) == "infeasible":
-            return search.conclude(status, "The first stage's own constraints cannot be met.")
-        guilty = wait_and_see_values(program, settings, search) == np.inf
-        note = "No first-stage decision suits this scenario."
+            return search.conclude(status, EMPTY_FIRST_STAGE)
+        search.blame(np.flatnonzero(wait_and_see_values(program, settings, search) == np.inf))
     else:
         whole = _written_out(model, settings)
         feasible = replace(whole, cost=0 * whole.cost).to_highs()
@@ -64,7 +63,4 @@ def find_the_cause(model: "LinearModel", settings: Settings, search: Search) -> 
             return None
         oracle = LinearOracle(program, model.first_stage.size, settings)
         values = oracle.solve(feasible.x[: model.first_stage.size], np.arange(oracle.scenario_count)).values
-        guilty, note = (values == -np.inf) & (model.probabilities > 0), "The second stage is unbounded."
-    if guilty.any():
-        search.notes = [kept for kept in search.notes if not kept.startswith("No first-stage decision")]
-        search.conclude(status, note, int(guilty.argmax()))
+        search.blame(np.flatnonzero((values == -np.inf) & (model.probabilities > 0)))

@@ -1,16 +1,18 @@
 """Linear recourse scenario by scenario, for pricing a given decision."""
 
 from contextlib import nullcontext
+from copy import copy
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from thesis_lib._threads import one_blas_thread
 from thesis_lib.two_stage.linear.integer_recourse import solve_in_integers
 from thesis_lib.two_stage.linear.program import LinearProgram, LinearTwoStage, columns_after
 from thesis_lib.two_stage.linear.recourse import FeasibilityCuts, blocks
 from thesis_lib.two_stage.linear.second_stage import Batch, SecondStage
-from thesis_lib.two_stage.linear.sweep import Sweeper, one_blas_thread
+from thesis_lib.two_stage.linear.sweep import Sweeper
 from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 from thesis_lib.two_stage.search import Search
 from thesis_lib.two_stage.settings import Settings
@@ -26,6 +28,7 @@ class LinearOracle:
         self.stage, self.settings = SecondStage(program, size), settings.auxiliary()
         self.differences = program.distribution.listed()[0]
         self.scenario_count = len(self.differences)
+        self.numbers: Indices | None = None  # of a subset's scenarios in the whole problem
         self.is_integer = program.has_integer_recourse and not settings.relax
         # A cluster's workers take blocks side by side, so each block has its own models and bases.
         self.block_size = None if settings.client is None else -(-self.scenario_count // _CLUSTER_BLOCKS)
@@ -34,6 +37,15 @@ class LinearOracle:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
 
+    def subset(self, scenarios: Indices) -> "LinearOracle":
+        part = copy(self)
+        part.differences, part.scenario_count, part.numbers = (
+            self.differences[scenarios],
+            len(scenarios),
+            scenarios,
+        )
+        return part
+
     def solve(self, x: Array, scenarios: Indices, search: Search | None = None) -> RecourseValues:
         # The limit holds for the whole process, so blocks that run side by side cannot each set and undo it.
         with nullcontext() if self.block_size else one_blas_thread():
@@ -41,14 +53,15 @@ class LinearOracle:
 
     def _solve(self, x: Array, scenarios: Indices, search: Search) -> RecourseValues:
         block = int(scenarios[0]) if self.block_size else 0
-        fresh = Sweeper(self.stage, self.scenario_count), FeasibilityCuts(self.stage)
-        sweeper, feasibility = self._kept.pop(block, fresh)
+        kept = self._kept.pop(block, None)  # so that a call which is cut short leaves nothing half done
+        sweeper, feasibility = kept or (Sweeper(self.stage, self.scenario_count), FeasibilityCuts(self.stage))
+        numbers = scenarios if self.numbers is None else self.numbers[scenarios]
         values, intercepts = np.empty(len(scenarios)), np.empty(len(scenarios))
         slopes = np.empty((len(scenarios), len(x)))
         sweeper.begin()
         for part in blocks(self.stage, len(scenarios)):
             differences = self.differences[scenarios[part]]
-            batch = self.stage.at(x, scenarios[part], differences)
+            batch = self.stage.at(x, numbers[part], differences)
             found = sweeper.solve(batch, search)
             each = sparse.eye_array(len(differences), format="csr")
             values[part] = found.values + batch.direct_costs

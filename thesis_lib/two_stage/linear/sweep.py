@@ -10,13 +10,10 @@ What pays is judged by counts of work and never by the clock, and scenarios are 
 the number of threads. So the answer depends neither on the load nor on ``workers``.
 """
 
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from thesis_lib.two_stage.linear.bases import Basis, StandardForm
 from thesis_lib.two_stage.linear.distribution import Array
@@ -35,14 +32,6 @@ _ENOUGH_INFEASIBLE = 4  # per lane; more feasibility cuts at one x mostly repeat
 # Work, in rough nanoseconds.
 _SOLVE, _SOLVE_PER_VARIABLE = 120_000, 400
 _FACTORIZE, _TEST, _TEST_PER_NUMBER = 400_000, 50_000, 1.5
-
-
-_thread_pools = cache(ThreadpoolController)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """The products here are small. BLAS's own threads would only spin, on the cores that the lanes need."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 class Solutions:

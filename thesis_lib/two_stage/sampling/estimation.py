@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thesis_lib import _options
-from thesis_lib._progress import progress_bar
+from thesis_lib._progress import Progress
 from thesis_lib.two_stage.protocols import Array, FirstStage
 from thesis_lib.two_stage.sampling.drawing import Source
 from thesis_lib.two_stage.sampling.replications import Outcome, Replication, outcomes, solve_sample
@@ -89,7 +89,7 @@ class Estimation:
     def _replicate(self, decision: Array, rng: np.random.Generator) -> None:
         """Step 2."""
         plan, settings = self.plan, self.settings
-        bar = progress_bar("sampling", total=plan.replications, unit=" replications", show=settings.progress)
+        bar = Progress("Sampling", "replications", plan.replications, show=settings.progress)
         with bar, closing(outcomes(self._tasks(decision, rng), settings.workers, settings.client)) as results:
             for outcome in results:
                 if outcome.optimum == np.inf:
@@ -97,8 +97,7 @@ class Estimation:
                     return
                 self.done.append(outcome)
                 low, high = interval_of(self.done, self.first_stage.sign, plan.confidence)
-                bar.set_postfix_str(f"optimum in [{low:.7g}, {high:.7g}]", refresh=False)
-                bar.update()
+                bar.count, bar.remark = len(self.done), f"optimum in [{low:.7g}, {high:.7g}]"
 
     def _tasks(self, decision: Array, rng: np.random.Generator) -> Iterator[Replication]:
         alone = Settings(method=self.settings.method, gap=self.settings.gap)

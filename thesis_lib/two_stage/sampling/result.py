@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 
 from thesis_lib import _display, _stored, _style
 from thesis_lib.two_stage.protocols import Array
-from thesis_lib.two_stage.result import _shown
+from thesis_lib.two_stage.result import decision_rows, restored_decision
 
 KIND, VERSION = "sampling result", 1
 
@@ -125,9 +125,7 @@ class SamplingResult:
                 "optimum of a sample": _give_or_take(self.sample_optimum, self.sample_optimum_margin),
                 "decision's gap": f"at most {_digits(self.optimality_gap_bound, 3)}",
             }
-        if self.first_stage:
-            rows["decision"] = _display.abridged(f"{k} = {_shown(v)}" for k, v in self.first_stage.items())
-        rows["choices"] = ", ".join(f"{name.replace('_', ' ')}: {v}" for name, v in self.choices.items())
+        rows |= decision_rows(self.first_stage, self.choices)
         rows["work"] = f"{len(self.replications):,} replications"
         rows["time"] = _display.seconds(self.seconds)
         if self.notes:
@@ -146,9 +144,7 @@ def restored(record: dict[str, Any]) -> SamplingResult:
     columns = {name: np.array(column, float) for name, column in record["replications"].items()}
     return SamplingResult(
         status=str(record["status"]),
-        first_stage={
-            k: np.array(v, float) if np.ndim(v) else float(v) for k, v in record["first_stage"].items()
-        },
+        first_stage=restored_decision(record),
         replications=pd.DataFrame(columns).rename_axis("replication"),
         choices=dict(record["choices"]),
         notes=tuple(map(str, record["notes"])),

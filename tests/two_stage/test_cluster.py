@@ -1,0 +1,108 @@
+"""Solves on a Dask cluster, against the same on threads."""
+
+import os
+import pickle
+import signal
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import thesis_lib as tl
+from tests.linear.programs import problem_of, random_program
+from tests.two_stage.test_long_solves import assert_same_steps
+from thesis_lib.studies import examples, waste
+from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.two_stage.settings import Settings
+
+
+class Logged:
+    """Squared misses of a demand. Each call notes its process and how many scenarios that oracle holds."""
+
+    block_size = 5
+
+    def __init__(self, demand, log):
+        self.demand, self.log, self.scenario_count = demand, log, len(demand)
+
+    def subset(self, scenarios):
+        return type(self)(self.demand[scenarios], self.log)
+
+    def solve(self, x, scenarios):
+        with self.log.open("a") as file:
+            print(os.getpid(), self.scenario_count, self.demand[scenarios[0]], file=file)
+        miss = x[0] - self.demand[scenarios]
+        return tl.RecourseValues(miss**2, 2 * miss[:, None])
+
+
+class Fragile(Logged):
+    def solve(self, x, scenarios):
+        fuse = self.log.with_name("fuse")
+        if x[0] > 1 and self.demand[scenarios[0]] == 15 and fuse.exists():
+            fuse.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().solve(x, scenarios)
+
+
+def problem_with(oracle):
+    return tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.square(cp.Variable()) / 10)), oracle)
+
+
+def test_dask_gives_the_same_steps_as_threads(client):
+    problem = examples.example_1(900)
+    remote = problem.solve(workers=client)
+    assert remote.choices["workers"] == "Dask"
+    assert_same_steps(remote, problem.solve())
+    assert "local threads" in problem.solve("extensive", workers=client, time_limit=0).notes[0]
+
+
+def test_each_worker_holds_only_its_own_blocks_and_keeps_them(client, tmp_path):
+    client.wait_for_workers(2)
+    result = problem_with(Logged(np.arange(40.0), tmp_path / "log")).solve("level", workers=client)
+    assert result.objective == pytest.approx(np.arange(40.0).var() + 19.5**2 / 11, rel=1e-6)
+    process, held, block = np.loadtxt(tmp_path / "log").T
+    assert len(set(process)) == 2 and os.getpid() not in process and set(held) == {20}
+    assert len(set(zip(block, process, strict=True))) == 8 < len(block)
+
+
+@pytest.mark.parametrize("divisible", [True, False])
+def test_a_worker_killed_in_a_pass_changes_nothing(client, tmp_path, monkeypatch, divisible):
+    client.wait_for_workers(2)
+    if not divisible:
+        monkeypatch.delattr(Logged, "subset")
+    (tmp_path / "fuse").touch()
+    problem = problem_with(Fragile(np.arange(40.0), tmp_path / "log"))
+    remote = problem.solve("level", workers=client)
+    assert not (tmp_path / "fuse").exists()
+    assert_same_steps(remote, problem.solve("level"))
+
+
+def test_errors_name_the_scenario_of_the_whole_problem(client, tmp_path):
+    demand = np.where(np.arange(40) == 37, np.nan, 1.0)
+    with pytest.raises(tl.InputError, match="scenario 37 a NaN"):
+        problem_with(Logged(demand, tmp_path / "log")).solve(workers=client)
+
+
+def test_a_subset_of_the_wrong_size_is_refused(client, tmp_path):
+    oracle = Logged(np.arange(40.0), tmp_path / "log")
+    oracle.subset = lambda scenarios: oracle
+    client.wait_for_workers(2)
+    with pytest.raises(tl.InputError, match="subset must return an oracle whose scenario_count is 20"):
+        problem_with(oracle).solve(workers=client)
+
+
+def test_the_waste_plan_is_the_same(client):
+    region = waste.czech_instance(8, production_spread=0.1)
+    assert_same_steps(*(waste.plan(region, 0.01, workers=workers) for workers in (client, 2)))
+
+
+@pytest.mark.parametrize("kind", ["conic", "linear", "waste"])
+def test_a_subset_is_smaller_and_answers_alike(kind):
+    if kind == "waste":
+        oracle, x = FlowOracle(waste.czech_instance(200, production_spread=0.1)), np.zeros(696)
+    else:
+        problem = examples.example_1(5000) if kind == "conic" else problem_of(random_program(3, 5000))
+        oracle, x = problem._model.oracle(Settings()), np.ones(problem._model.first_stage.size)
+    scenarios = np.array([3, 50, 51, 199])
+    part = oracle.subset(scenarios)
+    assert len(pickle.dumps(part)) < 0.6 * len(pickle.dumps(oracle))
+    assert part.solve(x, np.array([1, 3])).values == pytest.approx(oracle.solve(x, scenarios[[1, 3]]).values)
