@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import platform
 import signal
 
 import cvxpy as cp
@@ -106,3 +107,17 @@ def test_a_subset_is_smaller_and_answers_alike(kind):
     part = oracle.subset(scenarios)
     assert len(pickle.dumps(part)) < 0.6 * len(pickle.dumps(oracle))
     assert part.solve(x, np.array([1, 3])).values == pytest.approx(oracle.solve(x, scenarios[[1, 3]]).values)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is one of glibc")
+def test_a_worker_reuses_its_scratch_memory(client):
+    def page_faults():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for _ in range(100):
+            np.ones(100_000)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    examples.example_1(900).solve("level", iteration_limit=1, workers=client)
+    assert client.submit(page_faults).result() < 2000  # Fresh pages each time would be about 20,000.

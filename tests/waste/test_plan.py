@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import thesis_lib as tl
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste import planning
+from thesis_lib.studies.waste import planning, starts
 
 KINDS = st.fixed_dictionaries(dict.fromkeys(["ties", "tight", "islands", "varying"], st.booleans()))
 
@@ -131,3 +131,9 @@ def test_maps_draw_every_road_and_station_and_keep_names_as_text(region, best):
         drawn = next(collection for collection in ax.collections if collection.get_label() == label)
         assert max(len(drawn.get_paths()), len(drawn.get_offsets())) == count
         plt.close(ax.figure)
+
+
+def test_rounding_keeps_the_capacity_of_a_small_share_of_a_large_station():
+    shares = np.array([[0, 0, 0.44], [0.4, 0, 0], [0.1, 0.8, 0], [0, 0, 0]])
+    whole = starts.rounded(shares.ravel(), np.array([5.0, 35.0, 100.0]))
+    assert whole.reshape(4, 3).tolist() == [[0, 1, 0], [0, 0, 0], [0, 1, 0], [0, 0, 0]]

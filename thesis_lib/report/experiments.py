@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from thesis_lib import _options
+from thesis_lib._memory import keep_scratch_memory
 from thesis_lib._progress import Progress
 from thesis_lib.errors import InputError
 from thesis_lib.report import cache
@@ -77,4 +78,5 @@ def _checked(compute: Callable[[], Any], expected: str | None) -> Any:
             "A Dask worker and this notebook run different code: another thesis_lib, Python or numerical "
             "package, or a library that was edited since they started. Install the same, and restart both."
         )
+    keep_scratch_memory()
     return cache.encoded(compute)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thesis_lib._memory import keep_scratch_memory
 from thesis_lib.errors import SolverError
 from thesis_lib.two_stage.protocols import Array, Indices, RecourseOracle, RecourseValues, subset_of
 from thesis_lib.two_stage.search import Search
@@ -56,6 +57,7 @@ class _WorkerLostError(Exception):
 
 
 def _run(share: Share, task: Task, numbers: list[int], x: Array) -> dict[int, Any]:
+    keep_scratch_memory()
     return {number: task(share, share.blocks[number], x) for number in numbers}
 
 

@@ -45,12 +45,19 @@ def relaxed_guess(
 
 
 def rounded(x: Array, sizes: Array) -> Array:
-    """Open the sites that are more than half open, each with the size nearest to its mixture of sizes."""
+    """Open the sites that are more than half open, each with the size nearest to its mixture of sizes.
+
+    At a city, a small share of a large station stands for a whole smaller one. So any other site gets the
+    largest size that its shares add up to, if there is one.
+    """
     share = x.reshape(-1, len(sizes))
-    is_open = share.sum(axis=1) > 0.5
-    mixture = share[is_open] @ sizes / share[is_open].sum(axis=1)
+    is_open, capacity = share.sum(axis=1) > 0.5, share @ sizes
+    mixture = capacity[is_open] / share[is_open].sum(axis=1)
     whole = np.zeros(share.shape)
     whole[is_open, np.abs(mixture[:, None] - sizes).argmin(axis=1)] = 1
+    fitting = np.where(sizes <= capacity[:, None], sizes, 0.0)
+    is_smaller = ~is_open & fitting.any(axis=1)
+    whole[is_smaller, fitting[is_smaller].argmax(axis=1)] = 1
     return whole.ravel()
 
 
