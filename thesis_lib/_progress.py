@@ -23,7 +23,7 @@ class Progress:
     def __enter__(self) -> Self:
         if self._is_shown:
             self._ended = threading.Event()
-            self._painter = threading.Thread(target=self._paint, args=[self._new_bar()], daemon=True)
+            self._painter = threading.Thread(target=self._paint, args=[_bar_class()], daemon=True)
             self._painter.start()
         return self
 
@@ -32,15 +32,21 @@ class Progress:
             self._ended.set()
             self._painter.join()
 
-    def _new_bar(self) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and then draws a text bar.
-            from tqdm.auto import tqdm
-        return tqdm(**self._options, delay=DELAY, miniters=0, smoothing=0, leave=False, dynamic_ncols=True)
-
-    def _paint(self, bar: Any) -> None:
-        while not self._ended.wait(PERIOD):
-            bar.set_postfix_str(self.remark, refresh=False)
-            bar.update(self.count - bar.n)
+    def _paint(self, tqdm: Any) -> None:
+        if self._ended.wait(DELAY):  # Short work builds no widget, which would add to its time.
+            return
+        bar = tqdm(**self._options, leave=False, dynamic_ncols=True)
+        bar.start_t -= DELAY
+        while not self._ended.is_set():
+            bar.n = self.count
+            bar.set_postfix_str(self.remark)
+            self._ended.wait(PERIOD)
         bar.total = bar.n  # In Jupyter, a bar that ends short would stay and turn red.
         bar.close()
+
+
+def _bar_class() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and then draws a text bar.
+        from tqdm.auto import tqdm
+    return tqdm

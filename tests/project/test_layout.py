@@ -75,6 +75,7 @@ def test_a_notebook_is_committed_executed_and_clean(path):
     code = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
     assert code[0]["metadata"]["tags"] == ["parameters"]
     assert re.match(r'profile = "quick".*\nseed = ', "".join(code[0]["source"]))
+    assert path.stem.startswith("your_") or "stop_on_interrupt=True" in path.read_text("utf-8")
     assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
     outputs = [output for cell in code for output in cell["outputs"]]
     assert not [

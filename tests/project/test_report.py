@@ -4,16 +4,18 @@ import json
 import shutil
 import signal
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 
 import thesis_lib as tl
-from thesis_lib import _stored
+from thesis_lib import _interrupts, _stored
 from thesis_lib._files import replacing
 from thesis_lib.report import Report, fingerprint
 from thesis_lib.report.claims import judge
 from thesis_lib.report.tables import table_html
+from thesis_lib.studies import waste
 
 
 @pytest.fixture
@@ -45,6 +47,29 @@ def test_a_damaged_entry_is_computed_again(report, tmp_path):
     for damaged in (entry.read_text().replace(": 125", ": 126"), entry.read_text()[:20], "[]"):
         entry.write_text(damaged)
         assert report.run(experiment) == 125
+
+
+@pytest.mark.parametrize("kind", ["two_stage", "sampling", "chance", "waste"])
+def test_a_chapter_never_goes_on_with_an_interrupted_solve(report, monkeypatch, kind):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    x, y, h = cp.Variable(nonneg=True), cp.Variable(nonneg=True), cp.Parameter()
+    stages = cp.Problem(cp.Minimize(x)), cp.Problem(cp.Minimize(2 * y), [x + y >= h])
+    two_stage = tl.TwoStageProblem(*stages, {h: np.arange(9.0)})
+    chance = tl.ChanceProblem(cp.Minimize(x), [], [x >= h], {h: np.arange(9.0)})
+    place, solve = {
+        "two_stage": ("two_stage.search.Search.check_time", lambda: two_stage.solve("benders")),
+        "sampling": ("two_stage.search.Search.check_time", lambda: two_stage.estimate(5, replications=2)),
+        "chance": ("chance.solving.Solve._pool_and_discard", chance.solve),
+        "waste": ("studies.waste.planning.relaxed_guess", lambda: waste.plan(waste.czech_instance(1))),
+    }[kind]
+    monkeypatch.setattr(f"thesis_lib.{place}", interrupt)
+    monkeypatch.setattr(_interrupts, "are_raised", False)  # restores it afterwards
+    assert solve().status == "interrupted"
+    Report("trial", "quick", 0, stop_on_interrupt=True)
+    with pytest.raises(KeyboardInterrupt):
+        solve()
 
 
 def test_an_interrupted_experiment_is_not_stored(report, tmp_path):

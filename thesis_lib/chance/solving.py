@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from thesis_lib import _interrupts
 from thesis_lib._progress import Progress
 from thesis_lib._stored import FilePath
 from thesis_lib._threads import one_blas_thread
@@ -84,7 +85,7 @@ class Solve:
         except _OutOfTime:
             self.path.status = "time_limit"
         except KeyboardInterrupt:
-            self.path.status = "interrupted"
+            self.path.status = _interrupts.status()
             last = self.path.steps[-1].scenario if self.path.steps else -1
             if last >= 0 and last not in self.path.removed:  # It came between the two records of a step.
                 self.path.removed.append(last)

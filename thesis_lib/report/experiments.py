@@ -26,7 +26,7 @@ def results(jobs: list[Job], client: Any) -> list[Any]:
     if not todo:
         return values
     finished = _here(todo) if client is None else _on_cluster(todo, client)
-    with Progress(jobs[0].name, "runs", len(todo), show=len(todo) > 1) as bar, closing(finished):
+    with Progress(jobs[0].name, "runs", len(todo)) as bar, closing(finished):
         for number, value in finished:
             values[number] = cache.store(jobs[number].path, value)
             bar.count += 1

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from thesis_lib import _options, _style
+from thesis_lib import _interrupts, _options, _style
 from thesis_lib._display import VERBATIM
 from thesis_lib._files import replacing, write_csv, write_text
 from thesis_lib.errors import InputError
@@ -45,9 +45,14 @@ class Report:
 
     Experiments run in this process, one after another, so that their timings are clean. With a Dask `client`,
     or a scheduler's address in THESIS_LIB_SCHEDULER, those of `run_all` run side by side on the cluster.
+
+    A solve answers Ctrl-C with the best so far. With `stop_on_interrupt`, every solve in this process raises
+    KeyboardInterrupt instead, so that the rest of a cell cannot publish an unfinished result.
     """
 
-    def __init__(self, name: str, profile: str, seed: int, *, client: Any = None) -> None:
+    def __init__(
+        self, name: str, profile: str, seed: int, *, client: Any = None, stop_on_interrupt: bool = False
+    ) -> None:
         import matplotlib
 
         _refuse_unknown_parameters()
@@ -60,6 +65,7 @@ class Report:
         self._outputs: dict[str, dict[str, str]] = {}
         self._claims: dict[tuple[str, str], Claim] = {}
         self._experiments: dict[str, None] = {}
+        _interrupts.are_raised = stop_on_interrupt
         matplotlib.rcParams.update(_style.settings())
 
     def pick(self, *, quick: T, paper: T) -> T:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from thesis_lib import _interrupts
 from thesis_lib._progress import Progress
 from thesis_lib.two_stage.settings import Settings
 
@@ -137,6 +138,6 @@ class Search:
         except Stopped as stop:
             self.status = "optimal" if self.converged else stop.args[0]
         except KeyboardInterrupt:
-            self.status = "interrupted"
+            self.status = _interrupts.status()
         finally:
             self.amend()

@@ -20,7 +20,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from thesis_lib import _files, _options
+from thesis_lib import _files, _interrupts, _options
 from thesis_lib.errors import InputError
 from thesis_lib.studies.waste import outcomes
 from thesis_lib.studies.waste.instance import Instance
@@ -117,7 +117,8 @@ def plan(
     try:
         guess = relaxed_guess(instance, oracle, threads, deadline, progress)
     except KeyboardInterrupt:
-        result = replace(problem.solve(time_limit=0, progress=False), status="interrupted")
+        status = _interrupts.status()
+        result = replace(problem.solve(time_limit=0, progress=False), status=status)
     else:
         first_plan = rounded(guess, sizes)
         result = problem.solve(

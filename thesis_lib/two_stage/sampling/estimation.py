@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from thesis_lib import _options
+from thesis_lib import _interrupts, _options
 from thesis_lib._progress import Progress
 from thesis_lib.two_stage.protocols import Array, FirstStage
 from thesis_lib.two_stage.sampling.drawing import Source
@@ -71,7 +71,7 @@ class Estimation:
         except Stopped:
             self.status = "time_limit"
         except KeyboardInterrupt:
-            self.status = "interrupted"
+            self.status = _interrupts.status()
         self.first_stage.assign(self.decision)
         return self._result()
 
