@@ -40,9 +40,8 @@ def frame_html(caption: str, header: list[str], rows: list[str], left: Collectio
     head = "".join(
         f'<th style="text-align:{"left" if name in left else "right"}">{escape(name)}</th>' for name in header
     )
-    title = (
-        f'<caption style="caption-side:top;text-align:left">{escape(caption)}</caption>' if caption else ""
-    )
+    style = "caption-side:top;text-align:left;min-width:22em"
+    title = f'<caption style="{style}">{escape(caption)}</caption>' if caption else ""
     body = "\n".join(f"<tr>{row}</tr>" for row in rows)
     return f'<table class="{VERBATIM}">{title}<thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table>'
 

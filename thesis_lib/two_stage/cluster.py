@@ -79,8 +79,6 @@ class Cluster:
         raise SolverError(f"Dask lost workers {ATTEMPTS} times in one pass. Look at their logs and memory.")
 
     def _attempt(self, task: Task, x: Array, search: Search) -> dict[int, Any]:
-        from distributed import wait
-
         threads, running = self._workers(search), []
         self._deal(threads)
         try:
@@ -89,9 +87,9 @@ class Cluster:
                 for part in (numbers[first::count] for first in range(count)):
                     key = f"scenarios-{uuid.uuid4().hex}"
                     running.append(self.client.submit(_run, share, task, part, x, key=key, workers=[address]))
-            while not all(future.done() for future in running):
+            while waiting := [future for future in running if not future.done()]:
                 try:
-                    wait(running, timeout=POLL_SECONDS)
+                    waiting[0].exception(POLL_SECONDS)  # distributed.wait would need a default client.
                 except TimeoutError:
                     search.check_time()
                     if not {holding.address for holding in self.holdings} <= set(self.client.nthreads()):
