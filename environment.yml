@@ -5,7 +5,6 @@ dependencies:
   - python>=3.11
   - clarabel>=0.11
   - cvxpy>=1.9,<1.10
-  - highspy>=1.16
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - matplotlib>=3.9
@@ -22,4 +21,5 @@ dependencies:
   - pip
   - pip:
       - django-static-mathjax>=3.2,<4
+      - highspy>=1.16 # Newer than conda-forge's build.
       - -e .
