@@ -76,12 +76,8 @@ def test_an_interrupted_experiment_is_not_stored(report, tmp_path):
     source = (
         "def experiment():\n try: signal.raise_signal(2)\n except KeyboardInterrupt: return 'best so far'"
     )
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            report.run(defined(source, signal=signal))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        report.run(defined(source, signal=signal))
     assert not (tmp_path / ".cache").exists()
 
 
