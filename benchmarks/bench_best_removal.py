@@ -1,7 +1,6 @@
 """The best removal and its bound, against integer programs written by hand for HiGHS."""
 
 import argparse
-import runpy
 import time
 
 import cvxpy as cp
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import thesis_lib as tl
-from benchmarks.harness import Results, best_time, peak_allocation, testsets
+from benchmarks.harness import Results, best_time, peak_allocation, shared_model, testsets
 
 PUBLISHED_OPTIMA = {1: 45_264_019, 2: 43_015_581}
 SIDES = ["transport", "hydro", "hydro_tight", "discrete_capacity", "expected_cost", "staffing"]
@@ -76,13 +75,13 @@ def published(results, arguments):
 
 def solved(name, count, **options):
     """The result, once the model's own check has counted its violations."""
-    model = runpy.run_path(str(testsets().parent / "models" / "chance" / f"{name}.py"))
-    arguments = model["build"](count, 0)
+    model = shared_model("chance", name)
+    arguments = model.build(count, 0)
     k = len(next(iter(arguments["scenarios"].values()))) // 20
     started = time.perf_counter()
     result = tl.ChanceProblem(**arguments).solve("auto", discard=k, progress=False, **options)
     seconds = time.perf_counter() - started
-    assert result.status == "unbounded" or model["violations"](arguments) <= k
+    assert result.status == "unbounded" or model.violations(arguments) <= k
     return result, seconds
 
 

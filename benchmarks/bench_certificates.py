@@ -5,7 +5,6 @@ python -m benchmarks.bench_certificates portfolio        one part: models, portf
 python -m benchmarks.bench_certificates hydro knapsack   some of the models beside the public test sets
 """
 
-import runpy
 import sys
 
 import cvxpy as cp
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import thesis_lib as tl
-from benchmarks.harness import Results, best_time, testsets
+from benchmarks.harness import Results, best_time, shared_model, testsets
 from thesis_lib.studies.portfolio import exact_optimum, exact_violation, sample_returns
 
 EPSILON, BETA, SCENARIOS, FRESH = 0.05, 1e-6, 20_000, 200_000
@@ -21,16 +20,16 @@ SMOOTH = ("transport", "hydro", "hydro_tight", "expected_cost", "dcopf30", "dcop
 OTHERS = ("discrete_capacity", "rare_losses", "var_portfolio", "knapsack", "staffing", "var_cardinality")
 
 
-def shared_model(results, name):
+def risk_used(results, name):
     """The risk is counted by the model's own NumPy code, on scenarios of other seeds."""
-    model = runpy.run_path(str(testsets().parent / "models" / "chance" / f"{name}.py"))
-    arguments = model["build"](SCENARIOS, 0)
+    model = shared_model("chance", name)
+    arguments = model.build(SCENARIOS, 0)
     problem = tl.ChanceProblem(**arguments)
     result, seconds = best_time(lambda: problem.solve("auto", epsilon=EPSILON, beta=BETA, progress=False), 1)
     shares = []
     for seed in range(1, 1 + FRESH // SCENARIOS):
-        fresh = model["build"](SCENARIOS, seed)["scenarios"]
-        shares.append(model["violations"](arguments | {"scenarios": fresh}) / len(next(iter(fresh.values()))))
+        fresh = model.build(SCENARIOS, seed)["scenarios"]
+        shares.append(model.violations(arguments | {"scenarios": fresh}) / len(next(iter(fresh.values()))))
     risk, least = np.mean(shares), 0.7 * EPSILON if name in SMOOTH else 0.0
     results.add(
         f"`{name}`, by {result.certificate}: objective {result.objective:,.6g}",
@@ -96,7 +95,7 @@ def main(wanted):
     results = Results("certificates")
     for name in (*SMOOTH, *OTHERS) if testsets() else ():
         if not wanted or wanted & {name, "models"}:
-            shared_model(results, name)
+            risk_used(results, name)
     for name, part in (("portfolio", gaussian_portfolio), ("simulation", simulation)):
         if not wanted or name in wanted:
             part(results)

@@ -6,7 +6,6 @@ python -m benchmarks.bench_chance power svm     some of: compilation, portfolio,
 """
 
 import os
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import highspy
 import numpy as np
 
 import thesis_lib as tl
-from benchmarks.harness import Results, best_time, peak_allocation, testsets
+from benchmarks.harness import Results, best_time, peak_allocation, shared_model, testsets
 from thesis_lib.studies.portfolio import sample_returns
 
 DELTA, GAMMA = 1e-9, 1e-7
@@ -168,17 +167,17 @@ def cvar(results):
     results.add("CVaR, n = 30, S = 100,000, epsilon = 0.01", ours=ours)
 
 
-def shared_model(name, count):
+def built(name, count):
     """The arguments of a model beside the public test sets, and its own count of violated scenarios."""
-    model = runpy.run_path(str(testsets().parent / "models" / "chance" / f"{name}.py"))
-    arguments = model["build"](count, 0)
-    return arguments, lambda: model["violations"](arguments)
+    model = shared_model("chance", name)
+    arguments = model.build(count, 0)
+    return arguments, lambda: model.violations(arguments)
 
 
 def power(results):
     """The objectives to beat are those of plain removal in batches by multipliers."""
     for name, plain in (("dcopf30", 26_923.6), ("dcopf118", 92_205.5)):
-        arguments, violations = shared_model(name, 2000)
+        arguments, violations = built(name, 2000)
         problem = tl.ChanceProblem(**arguments)
         alone = best_time(lambda problem=problem: problem.solve(progress=False))[1]
         result, ours = best_time(
@@ -200,7 +199,7 @@ def growth(results, names=MODELS):
     for name in names:
         found = []
         for count in (2500, 10_000):
-            arguments, violations = shared_model(name, count)
+            arguments, violations = built(name, count)
             k = len(next(iter(arguments["scenarios"].values()))) // 20
             solve = partial(tl.ChanceProblem(**arguments).solve, "auto", discard=k, progress=False)
             result, seconds = best_time(solve, 1)

@@ -11,14 +11,12 @@ model to the answer, and each answer is checked against the baseline's and again
 
 import argparse
 import multiprocessing
-import runpy
 import statistics
 import warnings
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import thesis_lib as tl
-from benchmarks.harness import Results, best_time, peak_resident, testsets
+from benchmarks.harness import Results, best_time, peak_resident, shared_model, testsets
 
 
 class Case(NamedTuple):
@@ -52,10 +50,6 @@ SMALL_SIZES = (10, 30, 100, 300)
 AGREEMENT = 2e-6
 
 
-def load(name):
-    return SimpleNamespace(**runpy.run_path(str(testsets().parent / "models" / "two_stage" / f"{name}.py")))
-
-
 def ours(model, scenarios, **options):
     return tl.TwoStageProblem(**model.build(scenarios, 0)).solve(progress=False, **options)
 
@@ -86,7 +80,7 @@ def check(result, *optima):
 def listed(results, names):
     ratios = []
     for name in names:
-        model, case = load(name), CASES[name]
+        model, case = shared_model("two_stage", name), CASES[name]
         result, seconds = timed(lambda: ours(model, case.scenarios))  # noqa: B023
         problem, baseline = timed(lambda: extensive(model, case.scenarios, case.solver))  # noqa: B023
         check(result, case.optimum, problem.value)
@@ -102,7 +96,7 @@ def listed(results, names):
 def small(results, names):
     """Against the faster of Clarabel and HiGHS at each size."""
     for name in names:
-        model, case = load(name), CASES[name]
+        model, case = shared_model("two_stage", name), CASES[name]
         solvers = ["HIGHS"] if case.is_integer else ["CLARABEL"] + ["HIGHS"] * model.extensive(10, 0).is_lp()
         for size in (size for size in SMALL_SIZES if size < case.scenarios):
             result, seconds = timed(lambda: ours(model, size))  # noqa: B023
@@ -122,7 +116,7 @@ def small(results, names):
 
 def _growth(name):
     """The seconds at the listed size and at ten times that, and the process's peak memory in GB."""
-    model, size = load(name), CASES[name].scenarios
+    model, size = shared_model("two_stage", name), CASES[name].scenarios
     ours(model, size)
     _, seconds = timed(lambda: ours(model, size))
     result, longer = best_time(lambda: ours(model, 10 * size), 1)
@@ -147,7 +141,7 @@ def large(results, names):
 def hard(results, names):
     """Against the listed value, and against HiGHS in the same time if the model is linear."""
     for name in names:
-        model, best = load(name), HARD[name]
+        model, best = shared_model("two_stage", name), HARD[name]
         result, seconds = best_time(lambda: ours(model, 200, time_limit=HARD_SECONDS), 1)  # noqa: B023
         if model.extensive(2, 0).objective.expr.is_affine():
             best = min(best, extensive(model, 200, "HIGHS", time_limit=HARD_SECONDS).value)
@@ -175,7 +169,7 @@ def main():
     arguments = parser.parse_args()
     if testsets() is None or not (testsets().parent / "models").is_dir():
         return print("Skipped: there is no folder of models beside THESIS_LIB_TESTSETS.")
-    ours(load("tracking"), 500)  # loads the kernels
+    ours(shared_model("two_stage", "tracking"), 500)  # loads the kernels
     results = Results("models")
     for part in arguments.parts or ["listed"]:
         if names := [name for name in arguments.only if (name in HARD) == (part == "hard")]:

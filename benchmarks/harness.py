@@ -2,10 +2,12 @@
 
 import os
 import resource
+import runpy
 import sys
 import time
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 from thesis_lib._base.files import write_text
 from thesis_lib.report.fingerprint import package_versions
@@ -44,6 +46,11 @@ def testsets():
     """The folder of the public test sets, or None."""
     folder = os.environ.get("THESIS_LIB_TESTSETS")
     return Path(folder) if folder else None
+
+
+def shared_model(family, name):
+    """One of the realistic models beside the public test sets; `family` is "two_stage" or "chance"."""
+    return SimpleNamespace(**runpy.run_path(str(testsets().parent / "models" / family / f"{name}.py")))
 
 
 class Results:

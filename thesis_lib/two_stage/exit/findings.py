@@ -1,5 +1,6 @@
 """What the checks of one attempt found."""
 
+import math
 from dataclasses import dataclass
 
 from thesis_lib.errors import SolverError
@@ -20,3 +21,15 @@ class Finding:
     seen: Array | None = None
     cost: float = 0.0
     error: SolverError | None = None
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What the attempts before this one settle.
+
+    cost: the best that was found in other units, which an equal cost now confirms.
+    excuses_small_objective: whether a repair has been tried, so that a tiny objective is no longer suspect.
+    """
+
+    cost: float = math.inf
+    excuses_small_objective: bool = False

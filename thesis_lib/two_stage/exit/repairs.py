@@ -9,7 +9,7 @@ from thesis_lib.errors import SolverError
 from thesis_lib.modeling.units import pilot
 from thesis_lib.modeling.units.scaling import Units
 from thesis_lib.modeling.units.sizes import Sizes
-from thesis_lib.two_stage.exit.findings import Finding
+from thesis_lib.two_stage.exit.findings import Earlier, Finding
 from thesis_lib.two_stage.methods import PROBABLY_UNBOUNDED, second_opinion
 from thesis_lib.two_stage.protocols import Model
 from thesis_lib.two_stage.search import Search
@@ -20,7 +20,7 @@ PILOT_SECONDS = 0.3
 
 
 class Repairs:
-    """`units` and `settings` are those of the next attempt. `earlier` is the cost found in other units."""
+    """`units` and `settings` are those of the next attempt."""
 
     def __init__(self, model: Model, answer: Search) -> None:
         self.model, self.answer, self.settings = model, answer, answer.settings
@@ -29,13 +29,13 @@ class Repairs:
         # Even with no time left the method must start, to report what a checkpoint holds.
         clock = Clock(PILOT_SECONDS) if answer.clock.remaining == 0 else answer.clock
         self.units = Units.of(first_sizes(model, self.sample, clock), self.sample.integer)
-        self.earlier = np.inf
+        self.earlier = Earlier()
         self._rescalings, self._growths, self._has_changed_method = 0, 0, False
 
     def mend(self, finding: Finding, search: Search) -> bool:
         """Whether anything is left to try."""
         self._watch_for_growth(finding)
-        self.earlier = -np.inf
+        self.earlier = Earlier(excuses_small_objective=True)
         if self._rescale(self._learned(finding)):
             remedy = "in other units"
         elif not self._has_changed_method and (other := second_opinion(self.model, search)):
@@ -88,6 +88,6 @@ class Repairs:
         is_new = np.abs(np.log2(ratios)).max() >= 3 or sizes.may_set_aside != before.sizes.may_set_aside
         if is_new and self._rescalings < RESCALINGS:
             self.units, self._rescalings = units, self._rescalings + 1
-            self.earlier = self.answer.upper
+            self.earlier = Earlier(self.answer.upper, excuses_small_objective=self.answer.upper < np.inf)
             return True
         return False

@@ -40,14 +40,15 @@ def _check_infeasible(scaled: LinearModel | ConicModel, search: Search) -> Findi
     for scenarios in (none, *([blamed] if 0 < len(blamed) < len(everyone) else []), everyone):
         program, kinds = _extensive_form(scaled, scenarios)
         proof = certificates.feasibility(program, search.units.integer[kinds], search.clock)
-        if proof.is_infeasible and not len(scenarios):
-            search.notes = search.notes[: len(search.notes) - bool(search.blamed)]
+        if not proof.is_infeasible:
+            continue
+        if not len(scenarios):
+            search.withdraw()
             search.conclude("infeasible", EMPTY_FIRST_STAGE)
-        elif proof.is_infeasible and search.scenario is None:
+        elif search.scenario is None:
             with suppress(Stopped, SolverError):  # The verdict stands, even if it cannot be explained.
                 search.blame(np.flatnonzero(scaled.clairvoyant(search.settings, search)[0] == np.inf))
-        if proof.is_infeasible:
-            return Finding()
+        return Finding()
     return _refuted("The problem looked infeasible, but that could not be proven.", proof.x, kinds, search)
 
 

@@ -8,7 +8,7 @@ from thesis_lib._base.clock import Stopped
 from thesis_lib.errors import SolverError
 from thesis_lib.modeling.naming import item_text
 from thesis_lib.two_stage.conic.model import ConicModel
-from thesis_lib.two_stage.exit.findings import Finding
+from thesis_lib.two_stage.exit.findings import Earlier, Finding
 from thesis_lib.two_stage.exit.pricing import Price, first_stage_price, full_price
 from thesis_lib.two_stage.exit.verdicts import check_verdict
 from thesis_lib.two_stage.protocols import Model
@@ -20,11 +20,10 @@ REACH_IN_CONES, REACH_IN_SIMPLEX = 1e3, 1e7
 
 
 def verify(
-    model: Model, scaled: Model, search: Search, finding: Finding, earlier: float, in_haste: bool = False
+    model: Model, scaled: Model, search: Search, finding: Finding, earlier: Earlier, in_haste: bool = False
 ) -> Finding:
     """Check the search of the `scaled` model. A decision that fails is withdrawn, or given its true cost.
 
-    `earlier` is the best cost from attempts in other units, or infinite.
     `in_haste`, a decision whose second stage there is no time to check is kept, with a note.
     """
     if search.status in ("infeasible", "unbounded"):
@@ -45,7 +44,7 @@ def verify(
     return _judged(price, scaled, search, finding, earlier)
 
 
-def _judged(price: Price, scaled: Model, search: Search, finding: Finding, earlier: float) -> Finding:
+def _judged(price: Price, scaled: Model, search: Search, finding: Finding, earlier: Earlier) -> Finding:
     value, gap = price.value / search.units.cost, search.settings.gap
     search.violation = price.violation.largest
     if price.violation.broken is not None or value == np.inf:
@@ -80,16 +79,16 @@ def _judged(price: Price, scaled: Model, search: Search, finding: Finding, earli
     return finding
 
 
-def _misjudged_size(price: Price, scaled: Model, search: Search, earlier: float) -> str | None:
+def _misjudged_size(price: Price, scaled: Model, search: Search, earlier: Earlier) -> str | None:
     """An optimum that is not attained runs away in any units, so a second opinion that agrees will do."""
     units = search.units
     is_by_simplex = not isinstance(scaled, ConicModel)
     expected = np.maximum(units.columns, units.sizes.columns / 10)
     reached = (price.seen / expected)[~units.integer].max(initial=0.0)
     value = units.cost * search.upper
-    is_confirmed = abs(earlier - value) <= max(search.settings.gap, ACCURACY) * max(1.0, abs(value))
+    is_confirmed = abs(earlier.cost - value) <= max(search.settings.gap, ACCURACY) * max(1.0, abs(value))
     if reached > (REACH_IN_SIMPLEX if is_by_simplex else REACH_IN_CONES) and not is_confirmed:
         return "The solution was far larger than the data suggested."
-    if 0 < price.size < units.cost / 100 and earlier == np.inf:
+    if 0 < price.size < units.cost / 100 and not earlier.excuses_small_objective:
         return "The objective was far smaller than the data suggested."
     return None

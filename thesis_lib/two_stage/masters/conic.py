@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib.errors import SolverError
+from thesis_lib.modeling.programs import with_rows
 from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Cone, ConeProgram, column_bounds, rows_of
+from thesis_lib.solvers.cones import ConeProgram, column_bounds, rows_of
 from thesis_lib.two_stage.protocols import FEASIBILITY, Array, Box, Cuts, Proposal, Verdict
 from thesis_lib.two_stage.search import Search
 
@@ -67,12 +68,12 @@ class ConicMaster:
             root = sp.hstack([self._root, sp.csr_array((self._root.shape[0], n + 2 - self._root.shape[1]))])
             t = sp.eye_array(1, n + 2, k=n + 1)
             rows = sp.vstack([-t, -t, -np.sqrt(2 / unit) * root])
-            program = _with_rows(program, rows, np.append([1.0, -1.0], np.zeros(root.shape[0])), "soc")
+            program = with_rows(program, rows, np.append([1.0, -1.0], np.zeros(root.shape[0])), "soc")
         length = max(np.abs(cost).max(), 1e-12)
         room = np.array([level - scaled.program.offset]) / length
-        program = _with_rows(program, sp.csr_array(cost[None] / length), room, "nonneg")
+        program = with_rows(program, sp.csr_array(cost[None] / length), room)
         rows = -sp.vstack([sp.eye_array(1, n + 2, k=n), sp.eye_array(self.size, n + 2)])
-        program = _with_rows(program, rows, np.append(0.0, -centre), "soc")
+        program = with_rows(program, rows, np.append(0.0, -centre), "soc")
         outcome = _solved(replace(program, c=np.eye(1, n + 2, n)[0], offset=0.0), search)
         return self._proposal(outcome.x[:n], scaled) if outcome.is_solved(ACCEPTED_ERROR / 10) else None
 
@@ -154,7 +155,7 @@ class _ScaledMaster:
         rows = sp.hstack([sp.csr_array(cuts.slopes), sp.csr_array((len(cuts), n - len(x))), thetas])
         program = _widened(first, len(present))
         program = replace(program, c=np.append(first.c, unit), offset=first.offset + reference.sum())
-        self.program = _with_rows(program, sp.diags_array(1 / lengths) @ rows, limits / lengths, "nonneg")
+        self.program = with_rows(program, sp.diags_array(1 / lengths) @ rows, limits / lengths)
 
 
 def _trusted_bound(outcome: clarabel.ConeSolution, program: ConeProgram, search: Search) -> float:
@@ -196,10 +197,4 @@ def _widened(program: ConeProgram, columns: int) -> ConeProgram:
 def _within(program: ConeProgram, box: Box) -> ConeProgram:
     rows, limits = sp.eye_array(len(box[0]), len(program.c)), np.concatenate([box[1], -box[0]])
     finite = np.flatnonzero(np.isfinite(limits))
-    return _with_rows(program, sp.vstack([rows, -rows], format="csr")[finite], limits[finite], "nonneg")
-
-
-def _with_rows(program: ConeProgram, rows: sp.sparray, b: Array, kind: str) -> ConeProgram:
-    cone = Cone("soc" if kind == "soc" else "nonneg", len(b))
-    A = sp.vstack([program.A, rows], format="csc")
-    return replace(program, A=A, b=np.concatenate([program.b, b]), cones=(*program.cones, cone))
+    return with_rows(program, sp.vstack([rows, -rows], format="csr")[finite], limits[finite])
