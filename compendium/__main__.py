@@ -2,8 +2,9 @@
 
 import argparse
 import sys
+from functools import partial
 
-from compendium import ROOT, counts, execute, seeds
+from compendium import ROOT, counts, execute, schedule, seeds
 from compendium.book.build import render
 from thesis_lib.errors import InputError
 from thesis_lib.report.notebook import PROFILES
@@ -21,8 +22,7 @@ def main() -> int:
         if options.action == "check":
             return execute.check(notebooks)
         if options.action == "refresh":
-            for notebook in notebooks:
-                execute.refresh(notebook)
+            schedule.run_each(execute.refresh, notebooks, "quick")
             return 0
         if options.action == "counts":
             counts.update(ROOT)
@@ -31,8 +31,8 @@ def main() -> int:
             seeds.try_other_seeds(notebooks, options.profile)
         elif options.action == "build":
             parameters = execute.parse_parameters(options.parameters)
-            for notebook in notebooks:
-                execute.build(notebook, options.profile, parameters)
+            build = partial(execute.build, profile=options.profile, parameters=parameters)
+            schedule.run_each(build, notebooks, options.profile)
         if options.action == "seeds" or options.profile == "paper":
             counts.update(ROOT)
         edition = "published" if options.action == "published" else options.profile
@@ -40,6 +40,9 @@ def main() -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        print("Stopped. The finished notebooks and experiments are kept.", file=sys.stderr)
+        return 130
     return 0
 
 

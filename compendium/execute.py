@@ -19,6 +19,7 @@ from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
 from compendium import NOTEBOOKS, ROOT
+from compendium.schedule import side_by_side
 from thesis_lib._base.files import write_text
 from thesis_lib.errors import InputError
 from thesis_lib.report.fingerprint import LIBRARY_FOLDER, fingerprint
@@ -71,7 +72,7 @@ def build(notebook: Path, profile: str, parameters: dict[str, Any]) -> None:
     executed.metadata["figures"] = _from_root(figures)
     write_text(target, nbformat.writes(executed))
     if figures != ROOT / "figures" / profile:
-        print(f"  Its figures and tables are in {_from_root(figures)}.")
+        print(f"{notebook.stem}: its figures and tables are in {_from_root(figures)}.")
 
 
 def refresh(notebook: Path) -> None:
@@ -92,6 +93,8 @@ def refresh(notebook: Path) -> None:
 def check(notebooks: list[Path]) -> int:
     """Compute everything afresh, and compare it with the outputs in the notebooks."""
     command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "-q", "--durations=3"]
+    if (width := side_by_side(notebooks)) > 1:  # The timings are masked, so none needs the machine alone.
+        command += ["--numprocesses", str(width), "--dist", "loadfile"]
     masks = ["--nbval-sanitize-with", str(Path(__file__).with_name("timings.cfg"))]
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -101,7 +104,7 @@ def check(notebooks: list[Path]) -> int:
 
 
 def run(notebook: Path, parameters: dict[str, Any], figures: Path) -> Any:
-    print(f"{notebook.stem}: ", end="", flush=True)
+    print(f"{notebook.stem}: running", flush=True)
     start = time.perf_counter()
     logging.getLogger("papermill").setLevel(logging.ERROR)
     with _environment(THESIS_LIB_FIGURES=str(figures)):
@@ -117,11 +120,11 @@ def run(notebook: Path, parameters: dict[str, Any], figures: Path) -> Any:
                 config=Config(KernelManager={"transport_encryption": "auto"}),
             )
         except papermill.PapermillExecutionError as error:
-            print("failed")
+            print(f"{notebook.stem}: failed", flush=True)
             if error.ename == "InputError":
                 raise InputError(f"{notebook.stem}: {error.evalue}") from None
             raise
-    print(f"{time.perf_counter() - start:.0f} s")
+    print(f"{notebook.stem}: done in {time.perf_counter() - start:.0f} s", flush=True)
     return executed
 
 

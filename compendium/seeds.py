@@ -1,10 +1,11 @@
 """The claims under other seeds: a verdict that changes with the seed rests on luck."""
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from compendium import ROOT, execute
+from compendium import ROOT, execute, schedule
 from compendium.counts import seeds_file
 from compendium.records import read_record
 from thesis_lib._base.files import write_csv
@@ -23,8 +24,9 @@ def try_other_seeds(notebooks: list[Path], profile: str) -> None:
     for seed in SEEDS:
         print(f"seed {seed}")
         folder = ROOT / ".cache" / "seeds" / profile / str(seed)
+        run = partial(execute.run, parameters={"profile": profile, "seed": seed}, figures=folder)
+        schedule.run_each(run, chapters, profile)
         for notebook in chapters:
-            execute.run(notebook, {"profile": profile, "seed": seed}, folder)
             claims = read_record(folder / f"{notebook.stem}.json").claims
             rows += [(claim.where, claim.statement, claim.verdict) for claim in claims]
     judged = pd.DataFrame(rows, columns=["where", "statement", "verdict"])

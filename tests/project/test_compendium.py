@@ -69,8 +69,8 @@ def test_only_the_default_parameters_publish_unasked(notebook, tmp_path, profile
 
 
 def test_verdicts_are_counted_over_seeds_and_written_into_the_readme(notebook, tmp_path, monkeypatch):
-    def run(notebook, parameters, folder):
-        report = Report(notebook.stem, **parameters, output=folder)
+    def run(notebook, parameters, figures):
+        report = Report(notebook.stem, **parameters, output=figures)
         report.claim("9.1", "Steady", thesis=1, ours=1, tolerance=0, reason="exact")
         report.claim("9.2", "Lucky", thesis=1, ours=report.seed, tolerance=1, reason="loose")
 
