@@ -12,6 +12,7 @@ myst_dmath_double_inline = True
 myst_heading_anchors = 4
 myst_update_mathjax = False
 smartquotes = False
+highlight_language = "none"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
 

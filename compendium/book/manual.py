@@ -1,10 +1,13 @@
 """The pages of docs/, and their order in the sidebar."""
 
+import re
 import shutil
 from pathlib import Path
 
 from compendium.book.links import relinked
 from thesis_lib._base.files import write_text
+
+_NUMBER_AND_UNIT = re.compile(r"(?<=\d) (?=(?:s|ms|MB|GB) \|)")  # at the end of a table's cell
 
 
 def write(root: Path, source: Path, pages: Path) -> list[str]:
@@ -18,6 +21,7 @@ def write(root: Path, source: Path, pages: Path) -> list[str]:
     nested = {page for page in names if page.parent.with_suffix(".md") in names}
     for page, name in names.items():
         text = relinked(page.read_text("utf-8"), page.parent, root, pages)
+        text = _NUMBER_AND_UNIT.sub("\N{NO-BREAK SPACE}", text)
         if children := [
             f"/{names[child]}" for child in sorted(nested) if child.parent == page.with_suffix("")
         ]:

@@ -4,11 +4,10 @@ import dataclasses
 import functools
 import importlib
 import inspect
-import re
 from pathlib import Path
-from textwrap import dedent
 from typing import Any
 
+from compendium.book.docstrings import docstring_markdown
 from compendium.book.manual import toctree
 from thesis_lib._base.files import write_text
 
@@ -89,10 +88,7 @@ def _signature(thing: Any) -> str:
 
 
 def _markdown(thing: Any) -> str:
-    """The docstring. Indented lines keep their layout, and signs of mathematics are not read as markup."""
     text = inspect.getdoc(thing) or ""
     if inspect.isclass(thing) and text.startswith(f"{thing.__name__}("):  # What a dataclass gives itself.
         return ""
-    text = re.sub(r"(?m)(?:^ +.*\n?)+", lambda lines: f"```text\n{dedent(lines[0]).rstrip()}\n```\n", text)
-    code_or_sign = r"(?s)```.*?```|`[^`]*`|([*<$\[_])"
-    return re.sub(code_or_sign, lambda found: f"\\{found[1]}" if found[1] else found[0], text)
+    return docstring_markdown(text)

@@ -1,15 +1,18 @@
 """Building and checking a small notebook, end to end."""
 
 import json
+import os
 import shutil
+import textwrap
 
 import nbformat
 import pandas as pd
 import pytest
 
 import thesis_lib as tl
-from compendium import ROOT, counts, execute, seeds
+from compendium import ROOT, counts, execute, schedule, seeds
 from compendium.book import chapters, front, manual
+from compendium.book.docstrings import docstring_markdown
 from compendium.records import read_record
 from thesis_lib.report import Report
 
@@ -131,6 +134,39 @@ def test_new_pages_of_the_manual_are_found_and_their_links_work(tmp_path):
     assert "/docs/old/part" in (source / "docs/old.md").read_text()
     assert (source / "docs/new.md").read_text() == '[a](../a.ipynb) <a href="../files/data/b.csv">b</a> c'
     assert (pages / "files/data/b.csv").read_text() == "1"
+
+
+def test_a_docstring_keeps_its_terms_and_its_code():
+    terms = "gap, limit: when to\n    stop, at a * b.\nseed: see ``a[0]`` and `b[1]`."
+    listed = "- `gap`, `limit`: when to stop, at a \\* b.\n- `seed`: see ``a[0]`` and `b[1]`."
+    assert docstring_markdown(f"Solve.\n\n{terms}") == f"Solve.\n\n{listed}"
+    assert docstring_markdown("Args:\n" + textwrap.indent(terms, "    ")) == listed
+    assert docstring_markdown("As in\n\n    x * y") == "As in\n\n```text\nx * y\n```\n"
+
+
+def note_process(notebook):
+    if notebook.stem == "bad":
+        raise tl.InputError("A wrong file.")
+    notebook.with_suffix(".pid").write_text(str(os.getpid()))
+
+
+def test_only_quick_notebooks_that_judge_no_times_share_the_machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(schedule, "worker_count", lambda _: 2)
+    notebooks = [tmp_path / f"{name}.ipynb" for name in ("a", "timed", "b", "c", "bad")]
+    for path in notebooks:
+        cell = nbformat.v4.new_code_cell(metadata={"tags": ["compares-times"] * (path.stem == "timed")})
+        nbformat.write(nbformat.v4.new_notebook(cells=[cell]), path)
+
+    def run_here(profile):
+        schedule.run_each(note_process, notebooks[:-1], profile)
+        return [
+            path.stem for path in notebooks[:-1] if path.with_suffix(".pid").read_text() == str(os.getpid())
+        ]
+
+    assert run_here("quick") == ["timed"]
+    assert run_here("paper") == ["a", "timed", "b", "c"]
+    with pytest.raises(tl.InputError, match="A wrong file"):
+        schedule.run_each(note_process, notebooks, "quick")
 
 
 def test_a_changed_number_fails_the_check_and_a_timing_does_not(notebook):

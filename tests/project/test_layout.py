@@ -90,6 +90,26 @@ def test_the_conda_environment_agrees_with_the_package():
     )
 
 
+def test_the_docs_name_only_source_files_that_exist():
+    files = [
+        path.as_posix()
+        for part in ("thesis_lib", "compendium", "tests")
+        for path in (ROOT / part).rglob("*.py")
+    ]
+    named = re.findall(
+        r"`([\w/]+\.py)`", "".join(page.read_text("utf-8") for page in (ROOT / "docs").rglob("*.md"))
+    )
+    assert named and not [name for name in named if not any(file.endswith(f"/{name}") for file in files)]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_cell_that_judges_times_is_tagged(path):
+    for cell in json.loads(path.read_text("utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        if "timed=True" in source and "evidence." in source:
+            assert "compares-times" in cell["metadata"].get("tags", [])
+
+
 def test_every_dependency_is_pinned():
     pinned = set(re.findall(r"^([\w-]+)==", (ROOT / "constraints.txt").read_text(), re.MULTILINE))
     wanted = PROJECT["dependencies"] + sum(PROJECT["optional-dependencies"].values(), [])

@@ -79,6 +79,7 @@ class Report:
         matplotlib.rcParams.update(style.settings())
 
     def pick(self, *, quick: T, paper: T) -> T:
+        """The value for this report's profile."""
         return quick if self.profile == "quick" else paper
 
     def run(self, experiment: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:

@@ -78,6 +78,7 @@ class TwoStageResult(Result):
 
     @property
     def iterations(self) -> int:
+        """The number of rows of `history`."""
         return len(self.history)
 
     def plot(self, ax: Any = None) -> Any:

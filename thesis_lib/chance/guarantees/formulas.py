@@ -53,7 +53,7 @@ def most_discards(samples: int, epsilon: float, beta: float, variables: int) -> 
 def optimality_risk(samples: int, discard: int, epsilon: float, nu: float, variables: int) -> float:
     """The left side of (4.2.6), capped at 1.
 
-    If it is at most beta then, with confidence 1 - beta, the *optimal* removal of `discard` scenarios is
+    If it is at most beta then, with confidence 1 - beta, the best removal of `discard` scenarios is
     feasible at level epsilon and no worse than the true optimum at level epsilon - nu.
     """
     size, k = whole_number("samples", samples, 1), whole_number("discard", discard)

@@ -91,6 +91,7 @@ class Designs:
         return self.logarithms @ RESISTANCE.T + self.limits.log_allowed
 
     def frame(self) -> pd.DataFrame:
+        """A row for each design: its width, height, modulus and cost."""
         columns = ["width (mm)", "height (mm)", "modulus (GPa)"]
         return pd.DataFrame(np.exp(self.logarithms), columns=columns).assign(cost=self.cost)
 

@@ -52,6 +52,7 @@ class SampledLoads:
         return np.concatenate(list(self._batches(beam)))
 
     def demands(self, beam: Beam) -> Demands:
+        """What each of these loads asks of the beam."""
         return beam.demands(self._batches(beam))
 
     def _batches(self, beam: Beam) -> Iterator[np.ndarray]:
