@@ -26,7 +26,7 @@ def risk_used(results, name):
     arguments = model.build(SCENARIOS, 0)
     problem = tl.ChanceProblem(**arguments)
     result, seconds = best_time(lambda: problem.solve("auto", epsilon=EPSILON, beta=BETA, progress=False), 1)
-    shares = []
+    shares, has_all_days = [], len(next(iter(arguments["scenarios"].values()))) < SCENARIOS
     for seed in range(1, 1 + FRESH // SCENARIOS):
         fresh = model.build(SCENARIOS, seed)["scenarios"]
         shares.append(model.violations(arguments | {"scenarios": fresh}) / len(next(iter(fresh.values()))))
@@ -34,7 +34,7 @@ def risk_used(results, name):
     results.add(
         f"`{name}`, by {result.certificate}: objective {result.objective:,.6g}",
         ours=seconds,
-        measured=f"risk {risk:.2%}",
+        measured=f"risk {risk:.2%}" + (", on the days that it saw" if has_all_days else ""),
         target=f"{least:.1%} to {EPSILON:.0%}",
         met=least <= risk <= EPSILON and result.violation_bound() == EPSILON,
     )

@@ -16,6 +16,7 @@ from typing import Any
 import nbformat
 import papermill
 from jupyter_client.manager import AsyncKernelManager
+from nbclient.exceptions import DeadKernelError
 from traitlets.config import Config
 
 from compendium import NOTEBOOKS, ROOT
@@ -27,10 +28,11 @@ from thesis_lib.report.notebook import UNPUBLISHED, output_folder
 
 
 class _Kernel(AsyncKernelManager):
-    """Stops without the interrupt that Jupyter sends first, which can print "KeyboardInterrupt"."""
+    """Is killed at the end. Jupyter's polite ways make a kernel print "KeyboardInterrupt" or a traceback."""
 
     async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:  # type: ignore[override]
-        await self.request_shutdown()
+        if self.provisioner is not None:
+            await self.provisioner.kill()
         await self.finish_shutdown()
 
 
@@ -124,6 +126,8 @@ def run(notebook: Path, parameters: dict[str, Any], figures: Path) -> Any:
             if error.ename == "InputError":
                 raise InputError(f"{notebook.stem}: {error.evalue}") from None
             raise
+        except DeadKernelError:
+            raise InputError(f"{notebook.stem}: its kernel died, most likely for lack of memory.") from None
     print(f"{notebook.stem}: done in {time.perf_counter() - start:.0f} s", flush=True)
     return executed
 

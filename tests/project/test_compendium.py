@@ -169,6 +169,12 @@ def test_only_quick_notebooks_that_judge_no_times_share_the_machine(tmp_path, mo
         schedule.run_each(note_process, notebooks, "quick")
 
 
+def test_a_kernel_that_dies_is_named(notebook):
+    notebook.write_text(notebook.read_text().replace("import time", "import os; os._exit(9)"))
+    with pytest.raises(tl.InputError, match="09_trial: its kernel died"):
+        execute.build(notebook, "quick", {})
+
+
 def test_a_changed_number_fails_the_check_and_a_timing_does_not(notebook):
     execute.refresh(notebook)
     assert execute.check([notebook]) == 0

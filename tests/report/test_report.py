@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import thesis_lib as tl
 from thesis_lib._base import stored
@@ -80,6 +81,13 @@ def test_an_interrupted_experiment_is_not_stored(report, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         report.run(defined(source, signal=signal))
     assert not (tmp_path / ".cache").exists()
+
+
+def test_an_experiment_that_calls_a_special_function_is_cached_under_its_name(report, tmp_path):
+    values = [
+        report.run(defined("def experiment(): return f(0.0)", f=f)) for f in (special.ndtr, special.erf)
+    ]
+    assert values == [0.5, 0.0] and len(list((tmp_path / ".cache" / "experiments").iterdir())) == 2
 
 
 def test_an_experiment_with_hidden_state_is_not_cached(report):

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy import special
 
 LIBRARY = "thesis_lib"
 LIBRARY_FOLDER = Path(__file__).parents[1]
@@ -119,6 +120,8 @@ class _Walk:
             self.add((thing.__module__, thing.__name__))
         elif callable(thing) and type(thing).__module__.startswith("scipy.stats") and hasattr(thing, "name"):
             self.add(thing.name)
+        elif isinstance(thing, np.ufunc) and thing is getattr(special, thing.__name__, None):
+            self.add(thing.__name__)
         else:
             raise Unhashable(type(thing).__name__)
 
