@@ -120,7 +120,7 @@ class _Walk:
             self.add((thing.__module__, thing.__name__))
         elif callable(thing) and type(thing).__module__.startswith("scipy.stats") and hasattr(thing, "name"):
             self.add(thing.name)
-        elif isinstance(thing, np.ufunc) and thing is getattr(special, thing.__name__, None):
+        elif type(thing) is np.ufunc and thing.__name__ in special.__all__:
             self.add(thing.__name__)
         else:
             raise Unhashable(type(thing).__name__)
