@@ -1,5 +1,6 @@
 """Which notebooks may share the machine."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from pathlib import Path
@@ -10,6 +11,7 @@ from thesis_lib._base.checks import worker_count
 
 COMPARES_TIMES = "compares-times"  # the tag of a cell with a verdict that rests on the clock
 MOST_AT_ONCE = 4
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}  # Its threads spin, and slow each other down on busy cores.
 
 
 def side_by_side(notebooks: list[Path]) -> int:
@@ -30,7 +32,7 @@ def run_each(task: Callable[[Path], object], notebooks: list[Path], profile: str
 def _in_processes(task: Callable[[Path], object], notebooks: list[Path]) -> None:
     """After a failure or Ctrl-C, the notebooks that have not started are left out."""
     waiting, width = list(notebooks), side_by_side(notebooks)
-    with ProcessPoolExecutor(width) as pool:
+    with ProcessPoolExecutor(width, initializer=_use_one_thread) as pool:
         running: set[Future[object]] = set()
         while waiting or running:
             while waiting and len(running) < width:
@@ -38,6 +40,10 @@ def _in_processes(task: Callable[[Path], object], notebooks: list[Path]) -> None
             finished = next(as_completed(running))
             running.remove(finished)
             finished.result()
+
+
+def _use_one_thread() -> None:
+    os.environ.update(ONE_THREAD)
 
 
 def _compares_times(notebook: Path) -> bool:
