@@ -20,7 +20,7 @@ from nbclient.exceptions import DeadKernelError
 from traitlets.config import Config
 
 from compendium import NOTEBOOKS, ROOT
-from compendium.schedule import ONE_THREAD, side_by_side
+from compendium.schedule import side_by_side
 from thesis_lib._base.files import write_text
 from thesis_lib.errors import InputError
 from thesis_lib.report.fingerprint import LIBRARY_FOLDER, fingerprint
@@ -100,7 +100,7 @@ def check(notebooks: list[Path]) -> int:
     masks = ["--nbval-sanitize-with", str(Path(__file__).with_name("timings.cfg"))]
     with (
         tempfile.TemporaryDirectory() as scratch,
-        _environment(THESIS_LIB_CACHE="0", THESIS_LIB_FIGURES=scratch, **ONE_THREAD),
+        _environment(THESIS_LIB_CACHE="0", THESIS_LIB_FIGURES=scratch),
     ):
         return subprocess.run([*command, *masks, *map(str, notebooks)], cwd=ROOT).returncode
 
