@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import solve_integer
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
@@ -59,7 +60,7 @@ def _solve_tail(
 
 
 def _add_worst(pooled: np.ndarray, values: Array, count: int) -> None:
-    scenarios = np.argpartition(-values.max(axis=1), count - 1)[:count]
+    scenarios = largest(values.max(axis=1), count)
     pooled[scenarios, values[scenarios].argmax(axis=1)] = True
 
 

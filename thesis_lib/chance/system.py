@@ -147,7 +147,7 @@ def compile_system(
     own, count, (top, left) = first.layout.size, sum(g.size for g in rows), first.shape
     lower = _terms(second)
     is_marker = (lower.column >= own) & (lower.column < own + count)
-    heads = top + lower.row[is_marker][np.argsort(lower.column[is_marker])]
+    heads = top + lower.row[is_marker][np.argsort(lower.column[is_marker], kind="stable")]
     lower = lower._replace(
         row=top + lower.row,
         column=np.where(lower.column < own, lower.column, lower.column - own - count + left),

@@ -182,7 +182,7 @@ def _of_tail(run: Run, x: Array) -> Violation:
     scales = model.column_scales[: len(x)]
     scan = EvaluatedSlacks(model.layout, scales, statement.rows, statement.scenarios).scan(x / scales)
     values = scan.slacks * scan.sizes
-    worst = np.argsort(-values.max(axis=1))
+    worst = np.argsort(-values.max(axis=1), kind="stable")
     mass = run.options.epsilon * statement.count
     shares = np.clip(mass - np.arange(int(np.ceil(mass))), 0, 1) / mass
     tail = values[worst[: len(shares)]]

@@ -78,7 +78,7 @@ def read_returns(
         if table.index.has_duplicates:
             at = table.index.duplicated().argmax()
             raise InputError(f"{path}, row {rows[at]}: the date {table.index[at]:%Y-%m-%d} is repeated.")
-        order = table.index.argsort()
+        order = table.index.argsort(kind="stable")
         table, rows = table.iloc[order], rows[order]
     if len(table) < 10:
         raise InputError(f"{path} has only {len(table)} rows of numbers, too few to choose a portfolio from.")

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.chance.best.big_m import BigM
 from thesis_lib.chance.best.ladders import Ladder
 from thesis_lib.chance.best.program import RemovalProgram
 from thesis_lib.chance.best.search import NOISE, AllowanceSpent, Search
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import SHORT_SEARCH
-from thesis_lib.chance.pools.separation import largest
 from thesis_lib.solvers.cones import Array
 from thesis_lib.solvers.mixed import MixedProgram
 

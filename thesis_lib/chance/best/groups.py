@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.chance.best.search import NOISE, Search, effort_of
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import solve_program
-from thesis_lib.chance.pools.separation import largest
 from thesis_lib.solvers.cones import Array
 
 _FREE = -1

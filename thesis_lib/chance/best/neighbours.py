@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.chance.best.search import NOISE, Search
 from thesis_lib.chance.best.shaking import Walk
 from thesis_lib.chance.budget import ROUNDING
 from thesis_lib.chance.model import Model, is_linear
-from thesis_lib.chance.pools.separation import largest
 from thesis_lib.chance.system import ONE, Terms
 from thesis_lib.solvers.cones import Array, Cone, rows_of
 

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.solvers.cones import Array
 
 _SHARE = 8  # One scenario in this many is copied into the sorted block.
@@ -54,6 +55,6 @@ class Screen:
     def _anchor_at(self, weights: Array, centred: Array) -> None:
         self._anchor, self._units, self._scanned = centred, np.linalg.norm(centred, axis=0) + 1e-100, 0
         reach = -((self._theta @ weights[:-1] + weights[-1]) / self._units).max(axis=1) / self._lengths
-        nearest = np.argpartition(reach, len(reach) // _SHARE)[: len(reach) // _SHARE]
-        self._order = nearest[np.argsort(reach[nearest])]
+        nearest = largest(-reach, len(reach) // _SHARE)
+        self._order = nearest[np.argsort(reach[nearest], kind="stable")]
         self._reach, self._near = reach[self._order], np.ascontiguousarray(self._theta[self._order])

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.pools.slacks import AffineSlacks, Scan, Slacks
@@ -44,10 +45,6 @@ def pairs_above(scan: Scan, level: float, kept: np.ndarray) -> tuple[np.ndarray,
     return scenarios[wanted], places % width, slacks[places]
 
 
-def largest(values: Array, count: int) -> np.ndarray:
-    return np.arange(len(values)) if len(values) <= count else np.argpartition(-values, count)[:count]
-
-
 class RowSeparator:
     """With a violated row come the next tightest ones, `batch` in all: they would be called for soon."""
 
@@ -75,9 +72,7 @@ class RowSeparator:
         if not len(rows):
             return None
         # A pooled row is as well satisfied as the solver can make it.
-        is_new = ~self._pooled[
-            scenarios, rows
-        ]  # A pooled row is as well satisfied as the solver can make it.
+        is_new = ~self._pooled[scenarios, rows]
         if not is_new.any():
             return None
         if self.batch == 1 or scan.slacks.shape[1] == 1:

@@ -11,10 +11,11 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._base.ranking import largest
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
-from thesis_lib.chance.pools.separation import largest, pairs_above
+from thesis_lib.chance.pools.separation import pairs_above
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scan, Scenarios
 from thesis_lib.errors import InputError, SolverError
 from thesis_lib.modeling.expressions import evaluate

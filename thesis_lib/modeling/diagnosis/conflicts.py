@@ -114,7 +114,7 @@ class Search:
         kept = np.sort(irreducible(everything, slacks_to_blame))
         entries, which = np.unique(joint.entries[kept], return_inverse=True)
         alone = np.full(len(entries), np.nan)
-        for i in np.argsort(self.elastic.prices[entries])[:MOST_TRIALS]:
+        for i in np.argsort(self.elastic.prices[entries], kind="stable")[:MOST_TRIALS]:
             found = joint.least_relaxation(entries[[i]], np.ones(1))
             alone[i] = np.inf if found is None else found[1][0]
             self.bar.count += 1

@@ -72,7 +72,7 @@ def _signs_by_pooling(pair: Pair, scenarios: Indices) -> Array:
         violated = np.count_nonzero(amounts > 1e-7 * np.abs(point).max())
         if not violated:
             return escape.signs
-        pool = np.append(pool, others[np.argsort(-amounts)[: min(violated, len(pool))]])
+        pool = np.append(pool, others[np.argsort(-amounts, kind="stable")[: min(violated, len(pool))]])
 
 
 class _Escape(NamedTuple):

@@ -36,7 +36,7 @@ def analyse(
     pattern = Pattern(
         sizes,
         elimination,
-        pivots=elimination.starts[np.argsort(elimination.order)],
+        pivots=elimination.starts[np.argsort(elimination.order, kind="stable")],
         cones=_index(cones),
         matrices=_index(matrices),
         random=_index(family.random),
@@ -134,7 +134,7 @@ def _graph(rows: Indices, columns: Indices, nodes: int) -> sparse.csr_array:
 def _elimination(order: list[int], below: list[set[int]], shared: int) -> Elimination:
     count, nodes = len(order), np.array(order, dtype=np.intp)
     lengths = np.array([len(near) for near in below], dtype=np.intp)
-    rows = np.argsort(nodes)[np.fromiter(chain(*below), np.intp, lengths.sum())]
+    rows = np.argsort(nodes, kind="stable")[np.fromiter(chain(*below), np.intp, lengths.sum())]
     keys = np.append(np.repeat(np.arange(count), lengths) * count + rows, np.arange(count) * (count + 1))
     columns, rows = np.divmod(np.sort(keys), count)
     entries = np.flatnonzero((rows > columns) & (columns < count - shared))
@@ -144,7 +144,7 @@ def _elimination(order: list[int], below: list[set[int]], shared: int) -> Elimin
 
 
 def _places(e: Elimination, rows: Indices, columns: Indices) -> Indices:
-    count, rank = len(e.order), np.argsort(e.order)
+    count, rank = len(e.order), np.argsort(e.order, kind="stable")
     keys = np.repeat(np.arange(count), np.diff(e.starts)) * count + rank[e.nodes]
     first, second = rank[rows], rank[columns]
     return np.searchsorted(keys, np.minimum(first, second) * count + np.maximum(first, second))

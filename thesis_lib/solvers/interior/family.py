@@ -81,7 +81,7 @@ class Family:
         row = np.full(len(constant), -1)
         row[self.random] = np.arange(len(self.random))
         random = np.flatnonzero(row[entries] >= 0)
-        random = random[np.argsort(row[entries[random]])]
+        random = random[np.argsort(row[entries[random]], kind="stable")]
         rows = row[entries[random]]
         varying = self.varying if np.array_equal(rows, np.arange(len(self.random))) else self.varying[rows]
         numbers = {"constant": constant[entries], "random": random}

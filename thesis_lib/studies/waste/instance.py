@@ -179,7 +179,7 @@ def road_graph(ids: pd.Index, roads: pd.DataFrame) -> csr_array:
     """Kilometres between adjacent places, in the upper triangle. Of parallel roads the shortest counts."""
     ends = np.sort([ids.get_indexer(roads["from"]), ids.get_indexer(roads["to"])], axis=0)
     km = roads["km"].to_numpy(float)
-    order = km.argsort()
+    order = km.argsort(kind="stable")
     shortest = order[np.unique(ends[0, order] * len(ids) + ends[1, order], return_index=True)[1]]
     return csr_array((km[shortest], tuple(ends[:, shortest].astype(np.int32))), shape=(len(ids), len(ids)))
 

@@ -53,7 +53,7 @@ class FlowOracle:
         self._fees = np.array(instance.fees[instance.plants.index], dtype=np.float64, order="C")
         self._plant_capacity = instance.plants.to_numpy(np.float64)
         self._sizes, yearly = instance.stations[["capacity", "cost"]].to_numpy(np.float64).T
-        self._rising = self._sizes.argsort()
+        self._rising = self._sizes.argsort(kind="stable")
         self._useful = np.outer(np.isfinite(bulk_km).any(axis=1), self._sizes > 0)
         # A cut shows that a station pays once its sources are priced its cost per tonne above it.
         self._reach = float(np.median(yearly / np.where(self._sizes > 0, self._sizes, np.inf)))
@@ -126,7 +126,7 @@ class FlowOracle:
 
     def _coarse_scarcity(self, outlets: Outlets, supply: Array, fees: Array) -> Array:
         """Solve with each block as one source, from the prices that would hold if transport were free."""
-        by_fee = fees.argsort()
+        by_fee = fees.argsort(kind="stable")
         marginal = np.searchsorted(self._plant_capacity[by_fee].cumsum()[:-1], supply.sum())
         guess = np.zeros(len(outlets.location))
         guess[: len(fees)] = np.maximum(fees[by_fee[marginal]] - fees, 0)
