@@ -10,13 +10,16 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-import thesis_lib as tl
-
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
+RELEASES = ["0c8dc07", "3424864"]
 PACKAGES = ["thesis_lib", "thesis_lib.chance", "thesis_lib.chance.safe", "thesis_lib.two_stage"]
 PACKAGES += ["thesis_lib.report", "thesis_lib.studies.beam", "thesis_lib.studies.waste"]
 STUDIES = ["beam.figures", "examples", "factor_returns", "portfolio", "quadratic"]
+
+
+def recorded(release, name):
+    return json.loads((HERE / release / f"{name}.json").read_text())
 
 
 def parameters_of(thing):
@@ -91,30 +94,6 @@ def _number(thing):
         if isinstance(getattr(thing, name, None), float):
             return getattr(thing, name)
     return None
-
-
-def stored_solves():
-    """Problems in units far from one, by name, each with the options under which its checkpoint is kept."""
-    draws = np.random.default_rng(0).uniform(500, 1500, (40, 2))
-    stock, short = cp.Variable(2, nonneg=True, name="stock"), cp.Variable(2, nonneg=True, name="short")
-    demand = cp.Parameter(2, name="demand")
-    first, covered = cp.Problem(cp.Minimize(30 * cp.sum(stock))), [stock + short >= demand]
-
-    def two_stage(cost):
-        return tl.TwoStageProblem(first, cp.Problem(cp.Minimize(cost), covered), {demand: draws})
-
-    def chance(constraint):
-        return tl.ChanceProblem(cp.Maximize(cp.sum(stock)), [], [constraint], {demand: draws})
-
-    ball = cp.norm(cp.multiply(demand, stock)) <= 2e5
-    return {
-        "linear": (two_stage(100 * cp.sum(short)), {"method": "benders"}),
-        "conic": (two_stage(cp.sum_squares(short) / 5), {"method": "level"}),
-        "smps": (tl.read_smps(ROOT / "data" / "heating" / "heating.cor"), {"method": "benders"}),
-        "chance_linear": (chance(demand @ stock <= 2e5), {"discard": 4}),
-        "chance_conic": (chance(ball), {"discard": 4}),
-        "chance_tangents": (chance(ball), {"method": "linearized", "discard": 4}),
-    }
 
 
 def cached_value():

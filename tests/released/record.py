@@ -1,6 +1,7 @@
 """Store what the checked-out release offers and writes: python -m tests.released.record <commit>
 
-Run it once, at the release. The folder that it makes is never edited afterwards.
+Run it once, at the release, and add the commit to `probes.RELEASES`.
+The files that it makes are never edited afterwards.
 """
 
 import contextlib
@@ -9,7 +10,13 @@ import shutil
 import sys
 import tempfile
 
-from tests.released import probes
+import cvxpy as cp
+import pandas as pd
+from scipy import stats
+
+import thesis_lib as tl
+from tests.released import probes, solves
+from thesis_lib.chance import safe
 from thesis_lib.report import cache
 
 
@@ -23,23 +30,36 @@ def record_examples(folder):
     return answers
 
 
-def record_files(folder):
-    solves, objectives = probes.stored_solves(), {}
-    for name, (problem, options) in solves.items():
-        limit = {} if name.startswith("chance") else {"iteration_limit": 3}
-        problem.solve(**options, **limit, checkpoint=folder / f"checkpoint_{name}.json")
-        objectives[name] = problem.solve(**options).objective
-    results = {
-        "two_stage": solves["conic"][0].solve("level"),
-        "sampling": solves["linear"][0].estimate(10, replications=3),
-        "chance": solves["chance_linear"][0].solve(discard=4),
+def record_checkpoint(folder, name):
+    """Keep a two-stage solve two thirds of the way through, or a whole chance solve. Returns the optimum."""
+    make, options = (solves.TWO_STAGE | solves.CHANCE)[name]
+    with tempfile.TemporaryDirectory() as scratch:
+        whole = make().solve(**options, checkpoint=f"{scratch}/whole.json")
+    limit = {"iteration_limit": 2 * len(whole.history) // 3} if name in solves.TWO_STAGE else {}
+    make().solve(**options, **limit, checkpoint=folder / f"checkpoint_{name}.json")
+    return whole.objective
+
+
+def results():
+    stock, demand = cp.Variable(2, name="stock"), cp.Parameter(2, name="demand")
+    model = cp.Minimize(cp.sum(stock)), [], [stock >= demand]
+    days = pd.DataFrame(solves.DRAWS, index=pd.date_range("2030-01-01", periods=len(solves.DRAWS)))
+    return {
+        "two_stage": solves.quadratic_stocking().solve("level"),
+        "sampling": solves.stocking().estimate(10, replications=3),
+        "chance": solves.packing().solve(discard=4),
+        "labelled": tl.ChanceProblem(*model, {demand: days}).solve("auto", epsilon=0.5, beta=0.1),
+        "tuning": safe.tune(*model, {demand: stats.norm(100, 15)}, 0.1, method="gaussian", samples=2000),
     }
-    for name, result in results.items():
-        result.save(folder / f"result_{name}.json")
-        result.save(folder / f"result_{name}.csv")
+
+
+def record_files(folder):
+    for name, result in results().items():
+        for suffix in ("json", "csv", "xlsx"):
+            result.save(folder / f"result_{name}.{suffix}")
     cache.store(folder / "cache_entry.json", cache.encoded(probes.cached_value))
     shutil.copy(probes.ROOT / "figures" / "paper" / "01_introduction.json", folder / "notebook_record.json")
-    return objectives
+    return {name: record_checkpoint(folder, name) for name in solves.TWO_STAGE | solves.CHANCE}
 
 
 def write_by_line(path, content):

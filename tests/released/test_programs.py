@@ -1,17 +1,19 @@
 """A program written against a release keeps working."""
 
-import json
-
 import pytest
 
 from tests.released import probes
 
-RELEASE = probes.HERE / "0c8dc07"
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def released(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def distinct_examples():
+    """A page whose code is the same in two releases is held to the answers of the earlier one."""
+    pages = {}
+    for release in probes.RELEASES:
+        for page in probes.recorded(release, "answers"):
+            pages.setdefault((probes.HERE / release / "examples" / page).read_text("utf-8"), (release, page))
+    return list(pages.values())
 
 
 def accepts_the_same_calls(then, now):
@@ -25,8 +27,9 @@ def accepts_the_same_calls(then, now):
     )
 
 
-def test_public_names_accept_the_same_calls():
-    then, now = released("interface"), probes.interface()
+@pytest.mark.parametrize("release", probes.RELEASES)
+def test_public_names_accept_the_same_calls(release):
+    then, now = probes.recorded(release, "interface"), probes.interface()
     assert not set(then) - set(now)
     assert not [name for name in then if then[name] and not accepts_the_same_calls(then[name], now[name])]
 
@@ -38,19 +41,20 @@ def test_a_changed_signature_is_noticed(changed):
     assert not accepts_the_same_calls(probes.parameters_of(lambda a, b=1: 0), probes.parameters_of(changed))
 
 
-def test_notebook_parameters_and_make_targets_remain():
+@pytest.mark.parametrize("release", probes.RELEASES)
+def test_notebook_parameters_and_make_targets_remain(release):
     now = probes.notebook_parameters()
-    for notebook, parameters in released("notebook_parameters").items():
+    for notebook, parameters in probes.recorded(release, "notebook_parameters").items():
         assert set(parameters) <= set(now[notebook])
-    assert set(released("make_targets")["Makefile"]) <= set(probes.make_targets())
+    assert set(probes.recorded(release, "make_targets")["Makefile"]) <= set(probes.make_targets())
 
 
-@pytest.mark.parametrize("page", released("answers"))
-def test_examples_give_the_same_answers(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "page"), distinct_examples())
+def test_examples_give_the_same_answers(release, page, tmp_path, monkeypatch):
     """Near a smooth optimum, a gap of 1e-6 leaves the decision free by about its square root."""
     monkeypatch.chdir(tmp_path)
-    answers = probes.answers_of(RELEASE / "examples" / page)
-    for then, now in zip(released("answers")[page], answers, strict=True):
+    answers = probes.answers_of(probes.HERE / release / "examples" / page)
+    for then, now in zip(probes.recorded(release, "answers")[page], answers, strict=True):
         assert {name: now[name] for name in then} == pytest.approx(then, rel=2e-3, abs=1e-6)
         if "result" in then:
             assert now["result"] == pytest.approx(then["result"], rel=1e-5)
