@@ -4,10 +4,15 @@ import os
 import runpy
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import highspy
 import numba
+import numpy as np
 import pytest
+
+from thesis_lib.solvers.highs import HighsModel
 
 ROOT = Path(__file__).parents[2]
 KERNEL = """
@@ -67,3 +72,26 @@ def test_no_kernel_asks_numba_for_a_cache_itself():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_solves_after_its_parent():
     subprocess.run([sys.executable, "-c", FORK], cwd=ROOT, check=True, timeout=120)
+
+
+def users_own_highs(threads):
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("threads", threads)
+    highs.addVariable(lb=1, obj=1)
+    return highs.run() == highspy.HighsStatus.kOk
+
+
+def test_highs_serves_the_user_and_the_library_with_different_numbers_of_threads():
+    def take_turns():
+        model = HighsModel([-1, 0], [[1, -1]], -np.inf, 1, 0.0, presolve="on")
+        assert model.solve() == "unbounded" and model.primal_ray()[0] > 0
+        assert users_own_highs(threads=3)
+        model = HighsModel([-1, 0], [[1, -1]], -np.inf, 1, 0.0, presolve="on", threads=2)
+        assert model.solve_interruptibly() == "unbounded" and model.primal_ray()[0] > 0
+        model.set_costs([0], [1.0])
+        assert model.solve() == "optimal"
+        assert users_own_highs(threads=3)
+
+    with ThreadPoolExecutor(1) as fresh_thread:
+        fresh_thread.submit(take_turns).result()

@@ -1,7 +1,8 @@
 """Clarabel, called directly on a `ConeProgram`.
 
 A solve that ends without a verdict is repeated with other settings and with the objective rescaled.
-Clarabel releases the GIL while it solves, so threads may each run their own.
+Clarabel releases the interpreter lock while it solves, so threads may each run their own. It keeps the lock
+while it sets a program up, and no limit can end that step.
 """
 
 import time
@@ -15,9 +16,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._base.background import BackgroundSolve
 from thesis_lib._base.clock import Clock, Stopped
-from thesis_lib._base.processes import can_fork, in_a_child
-from thesis_lib._base.threads import interruptibly
 from thesis_lib.solvers.cones import Array, Cone, ConeProgram, matrix_order
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "inaccurate", "failed"]
@@ -32,7 +32,6 @@ _STATUSES: dict[str, Status] = {
 }
 
 _BRIEF = 5000  # With so few entries, a solve is over before Ctrl-C could be missed.
-_LONG = 100_000  # With more, the ordering or one factorization may outlast a limit.
 
 # Each attempt: the size to which the largest cost is scaled (None: as given), and changed settings.
 _ATTEMPTS: tuple[tuple[float | None, dict[str, Any]], ...] = (
@@ -90,13 +89,33 @@ def solve(
     """Solve a program.
 
     `scale` multiplies the objective in the first attempt; results are in the original units. An inaccurate
-    solution with an error up to `accept` is not retried. `stop` is asked at each iteration, and ends the
-    solve as a time limit does.
+    solution with an error up to `accept` is not retried. A program that may take long is solved in the
+    background. It hears Ctrl-C, and ends as at a time limit once `stop()` is true.
     """
     deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+    attempts = _ATTEMPTS if retry else _ATTEMPTS[:1]
+    run = partial(_best_attempt, program, attempts, tolerance, scale, accept, deadline)
+    if program.A.nnz + sum(cone.size**2 for cone in program.cones if cone.kind == "psd") <= _BRIEF:
+        return run(None)
+    stopped = Event()
+    background = BackgroundSolve(partial(run, stopped.is_set), stopped.set)
+    outcome = background.outcome(lambda: time.monotonic() >= deadline or (stop is not None and stop()))
+    x, z = np.zeros(len(program.c)), np.zeros(len(program.b))
+    return outcome or ConeSolution("time_limit", x, z, z, np.inf, -np.inf, np.inf, "abandoned")
+
+
+def _best_attempt(
+    program: ConeProgram,
+    attempts: tuple[tuple[float | None, dict[str, Any]], ...],
+    tolerance: float,
+    scale: float,
+    accept: float,
+    deadline: float,
+    stop: Callable[[], bool] | None,
+) -> ConeSolution:
     largest = max(np.abs(program.c).max(initial=0), 0 if program.P is None else abs(program.P).max())
     results = []
-    for size, changes in _ATTEMPTS if retry else _ATTEMPTS[:1]:
+    for size, changes in attempts:
         factor = size / largest if size and largest else scale
         settings = _settings(tolerance, **changes, time_limit=max(deadline - time.monotonic(), 0.0))
         settings.tol_gap_abs = tolerance * min(factor, 1.0)
@@ -115,19 +134,11 @@ def solve(
 
 
 def solve_interruptibly(program: ConeProgram, clock: Clock, **options: Any) -> ConeSolution:
-    """`solve_in_units`, for a program that may take long. The clock's limit raises `Stopped`."""
-    run = partial(solve_in_units, program, time_limit=clock.remaining, **options)
-    entries = program.A.nnz + sum(cone.size**2 for cone in program.cones if cone.kind == "psd")
-    if entries > _LONG and can_fork():
-        outcome, is_interrupted = in_a_child(lambda stop: run(stop=stop), clock.remaining)
-        if is_interrupted:
-            raise KeyboardInterrupt
-    elif entries > _BRIEF:
-        stop = Event()
-        outcome = interruptibly(partial(run, stop=lambda: stop.is_set() or clock.remaining == 0), stop)
-    else:
-        outcome = run()
-    if outcome is None or outcome.status == "time_limit":
+    """`solve_in_units` within the clock's limit, which raises `Stopped`."""
+    outcome = solve_in_units(
+        program, time_limit=clock.remaining, stop=lambda: clock.remaining == 0, **options
+    )
+    if outcome.status == "time_limit":
         raise Stopped("time_limit")
     return outcome
 

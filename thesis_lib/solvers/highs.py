@@ -8,10 +8,10 @@ Duals are derivatives of the optimal value: positive at a lower bound, negative 
 while it solves, so models in different threads run side by side.
 """
 
-import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from threading import Event
+from copy import copy
 from typing import Any, Literal
 
 import highspy
@@ -19,11 +19,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from thesis_lib._base.background import BackgroundSolve
 from thesis_lib._base.clock import Clock
-from thesis_lib._base.processes import can_fork, in_a_child
-from thesis_lib._base.threads import interruptibly
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.highs_reports import Incumbent, Report
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
 Vector = NDArray[np.float64]
@@ -37,7 +35,6 @@ _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kSolutionLimit: "time_limit",  # A limit on the nodes.
 }
 _PRIMAL_SIMPLEX = 4
-_LONG = 60_000  # With more entries, presolve or a round of cuts may outlast a limit.
 _USUAL = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 # Tried in turn, each from a cold start, when a solve ends without a verdict.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -47,14 +44,36 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"solver": "ipm", "ipm_iteration_limit": 500, **_USUAL},
 )
 
-# A forked child has none of HiGHS's threads, and would wait for them. HiGHS starts new ones as it needs them.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=lambda: highspy._core._Highs.resetGlobalScheduler(True))
-
 
 def _new_solver() -> Any:
     """The bare solver, without highspy's modelling layer, whose type stubs lack much of it."""
     return highspy._core._Highs()
+
+
+def _solver_with(program: Any, options: Any) -> Any:
+    highs = _new_solver()
+    highs.passOptions(options)
+    highs.passModel(program)
+    return highs
+
+
+def _on_its_threads(highs: Any, call: Callable[[], Any]) -> Any:
+    """Make a call that solves, and leave HiGHS's scheduler free for the user's own models.
+
+    The first solve on a thread starts a scheduler there, with as many threads as its option says. HiGHS then
+    refuses every other number on that thread, except 0. So ours is shut down after each solve, which costs
+    microseconds, and if the user's program has started one of another size, the solve uses that.
+    """
+    answer = call()
+    if (answer[0] if isinstance(answer, tuple) else answer) != highspy.HighsStatus.kError:
+        highs.resetGlobalScheduler(True)
+        return answer
+    threads = highs.getOptionValue("threads")[1]
+    highs.setOptionValue("threads", 0)
+    try:
+        return call()
+    finally:
+        highs.setOptionValue("threads", threads)
 
 
 def _indices(values: ArrayLike) -> NDArray[np.int32]:
@@ -66,12 +85,42 @@ def _filled(values: ArrayLike, size: int) -> Vector:
     return array if array.shape == (size,) else np.full(size, array)
 
 
+class _Incumbent:
+    """The best solution and bound that branch and bound has reported. They outlast an abandoned solve."""
+
+    def __init__(self, columns: int) -> None:
+        self.objective, self.bound, self.x = np.inf, -np.inf, np.zeros(columns)
+
+    @contextmanager
+    def following(self, highs: Any) -> Iterator[None]:
+        kinds = highspy.cb.HighsCallbackType
+        with_bound, with_solution = kinds.kCallbackMipInterrupt, kinds.kCallbackMipImprovingSolution
+        is_following = True
+
+        def note(kind: Any, message: str, progress: Any, answer: Any, data: Any) -> None:
+            bound, objective, x = progress.mip_dual_bound, self.objective, self.x
+            if int(kind) == int(with_solution):
+                objective, x = progress.objective_function_value, np.array(progress.mip_solution)
+            if is_following:
+                self.bound, self.objective, self.x = bound, objective, x
+
+        highs.setCallback(note, None)
+        highs.startCallback(with_bound)
+        highs.startCallback(with_solution)
+        try:
+            yield
+        finally:
+            is_following = False
+            highs.stopCallback(with_bound)
+            highs.stopCallback(with_solution)
+
+
 class HighsModel:
     """A linear or mixed-integer program. A solve after a change starts from the last basis.
 
     A scalar may stand for any vector of bounds, and ``np.inf`` for no bound. ``tolerance`` is the primal and
     dual feasibility tolerance. Further keywords are options of HiGHS, such as ``presolve="off"`` or
-    ``mip_rel_gap=1e-6``.
+    ``mip_rel_gap=1e-6``. HiGHS uses one thread unless ``threads`` says otherwise.
     """
 
     def __init__(
@@ -86,14 +135,15 @@ class HighsModel:
         integer: ArrayLike | None = None,
         offset: float = 0.0,
         tolerance: float | None = None,
+        threads: int = 1,
         **options: Any,
     ) -> None:
-        self._highs = _new_solver()
-        self._results: Any = self._highs
+        self._highs = self._running = _new_solver()
+        self._abandoned: _Incumbent | None = None  # What the last solve left, if it was abandoned.
         self._solution: Any = None
         self._verdict: Any = None
         self._limited = False
-        self.set_options(output_flag=False, **options)
+        self.set_options(output_flag=False, threads=threads, **options)
         if tolerance is not None:
             self.set_options(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
         matrix = sparse.csc_array(matrix, dtype=np.float64)
@@ -206,60 +256,35 @@ class HighsModel:
         return status
 
     def solve_interruptibly(self, time_limit: float | None = None, clock: Clock | None = None) -> Status:
-        """For long solves. Ctrl-C stops HiGHS as a time limit would, and is raised once it has stopped.
+        """For long solves. Ctrl-C ends the solve as a time limit would, and is then raised.
 
         Only the main thread hears Ctrl-C. A solve on another one stops when its `clock` expires.
         """
-        if not self.has_run and self._highs.getNumNz() > _LONG and can_fork():
-            return self._solve_in_a_child(time_limit)
-        stop = Event()
-        with self._listening(lambda: stop.is_set() or (clock is not None and clock.remaining == 0)):
-            return interruptibly(lambda: self.solve(time_limit), stop)
-
-    def _solve_in_a_child(self, time_limit: float | None) -> Status:
-        """Only the results come back, and no basis."""
-        incumbent = Incumbent(self.shape[1])
-
-        def solve(should_stop: Callable[[], bool]) -> tuple[Status, Report]:
-            with self._listening(should_stop, incumbent if self.is_integer else None):
-                return self.solve(time_limit), Report.of(self._highs, self._verdict)
-
-        outcome, is_interrupted = in_a_child(solve, time_limit)
-        status: Status
-        status, self._results = outcome or ("time_limit", incumbent.report())
-        self._solution, self._verdict = None, highspy.HighsModelStatus(self._results.verdict)
-        if is_interrupted:
-            raise KeyboardInterrupt
-        return status
-
-    @contextmanager
-    def _listening(
-        self, should_stop: Callable[[], bool], incumbent: Incumbent | None = None
-    ) -> Iterator[None]:
-        kinds = highspy.cb.HighsCallbackType
-        lp_checks = [kinds.kCallbackSimplexInterrupt, kinds.kCallbackIpmInterrupt]
-        checks = [kinds.kCallbackMipInterrupt] if self.is_integer else lp_checks
-        checks += [kinds.kCallbackMipImprovingSolution] if incumbent else []
-
-        def check(kind: Any, message: str, progress: Any, answer: Any, data: Any) -> None:
-            has_solution = int(kind) == int(kinds.kCallbackMipImprovingSolution)
-            if incumbent:
-                incumbent.note(progress, has_solution)
-            if not has_solution:
-                answer.user_interrupt = should_stop()
-
-        self._highs.setCallback(check, None)
-        for kind in checks:
-            self._highs.startCallback(kind)
+        deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+        program, options = self._highs.getLp(), self._highs.getOptions()
+        twin, incumbent = copy(self), _Incumbent(self.shape[1])  # The twin shares the solver.
+        solve = BackgroundSolve(lambda: twin.solve(time_limit), twin._stop)
         try:
-            yield
+            with incumbent.following(self._highs):
+                status = solve.outcome(
+                    lambda: time.monotonic() >= deadline or (clock is not None and clock.remaining == 0)
+                )
         finally:
-            for kind in checks:
-                self._highs.stopCallback(kind)
+            self._solution, self._limited = None, True
+            if solve.has_ended:
+                self._verdict, self._abandoned = twin._verdict, None
+            else:  # The solver stays with its thread, and the model goes on in a new one, without a basis.
+                self._highs = self._running = _solver_with(program, options)
+                self._verdict, self._abandoned = highspy.HighsModelStatus.kTimeLimit, incumbent
+        return status or "time_limit"
+
+    def _stop(self) -> None:
+        """HiGHS reads its time limit in presolve and in a dive too, where it calls no interrupt callback."""
+        self._running.setOptionValue("time_limit", 0.0)
 
     def _run(self) -> Status | None:
-        self._solution, self._results = None, self._highs
-        self._highs.run()
+        self._solution, self._abandoned, self._running = None, None, self._highs
+        _on_its_threads(self._highs, self._highs.run)
         self._verdict = self._highs.getModelStatus()
         status = _STATUS.get(self._verdict)
         if status is None and self._verdict == highspy.HighsModelStatus.kUnboundedOrInfeasible:
@@ -283,29 +308,27 @@ class HighsModel:
         """Tell the two apart on a copy without an objective, which cannot be unbounded."""
         lp = self._highs.getLp()
         lp.col_cost_ = np.zeros(lp.num_col_)
-        copy = _new_solver()
-        copy.passOptions(self._highs.getOptions())
-        copy.passModel(lp)
-        copy.run()
-        status = _STATUS.get(copy.getModelStatus())
+        self._running = feasibility = _solver_with(lp, self._highs.getOptions())
+        _on_its_threads(feasibility, feasibility.run)
+        status = _STATUS.get(feasibility.getModelStatus())
         return "unbounded" if status == "optimal" else status
 
     # Results of the last solve
 
     def _values(self, name: str) -> Vector:
         if self._solution is None:
-            self._solution = self._results.getSolution()
+            self._solution = self._highs.getSolution()
         return np.array(getattr(self._solution, name), dtype=np.float64)
 
     @property
     def objective(self) -> float:
-        return self._results.getObjectiveValue()
+        return self._abandoned.objective if self._abandoned else self._highs.getObjectiveValue()
 
     @property
     def dual_bound(self) -> float:
         """A proven lower bound on the optimal value, also after a time limit."""
         if self.is_integer:
-            return self._results.getInfoValue("mip_dual_bound")[1]
+            return self._abandoned.bound if self._abandoned else self._highs.getInfoValue("mip_dual_bound")[1]
         return self.objective if _STATUS.get(self._verdict) == "optimal" else -np.inf
 
     @property
@@ -315,11 +338,13 @@ class HighsModel:
     @property
     def has_solution(self) -> bool:
         """Whether ``x`` is feasible, which is worth asking after a time limit."""
-        return self._results.getInfoValue("primal_solution_status")[1] == int(highspy.kSolutionStatusFeasible)
+        if self._abandoned:
+            return self._abandoned.objective < np.inf
+        return self._highs.getInfoValue("primal_solution_status")[1] == int(highspy.kSolutionStatusFeasible)
 
     @property
     def x(self) -> Vector:
-        return self._values("col_value")
+        return self._abandoned.x.copy() if self._abandoned else self._values("col_value")
 
     @property
     def row_values(self) -> Vector:
@@ -336,7 +361,7 @@ class HighsModel:
     @property
     def iterations(self) -> int:
         """Simplex iterations of the last solve."""
-        return self._results.getInfoValue("simplex_iteration_count")[1]
+        return self._highs.getInfoValue("simplex_iteration_count")[1]
 
     def basic_variables(self) -> NDArray[np.int64] | None:
         """The basic variables, if there is a basis: column j as j, row i as the number of columns plus i."""
@@ -353,7 +378,5 @@ class HighsModel:
             lp = self._highs.getLp()
             cost = np.array(lp.col_cost_)
             return -np.sign(cost) * np.isinf(np.where(cost > 0, lp.col_lower_, lp.col_upper_))
-        if self._results is not self._highs:  # It stayed in the child.
-            self.solve()
-        _, found, ray = self._highs.getPrimalRay()
+        _, found, ray = _on_its_threads(self._highs, self._highs.getPrimalRay)
         return np.array(ray) if found else None

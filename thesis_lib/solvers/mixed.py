@@ -10,14 +10,11 @@ than the rounded point gives, and tangents cannot mend that, the range of the in
 
 import time
 from dataclasses import dataclass, replace
-from functools import partial
-from threading import Event
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib._base.threads import interruptibly
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
 from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
@@ -174,7 +171,6 @@ class MixedProgram:
     def _continuous(self, program: ConeProgram, *, timed: bool = True) -> tuple[Status, Array | None, Array]:
         """The status, the solution or ray, and the multipliers."""
         seconds, none = self._seconds_left() if timed else None, np.zeros(len(program.b))
-        is_large = program.A.nnz > 5000  # Enough for Ctrl-C to have to wait.
         if self._is_linear:
             if not len(program.c):
                 return "optimal", np.empty(0), none
@@ -182,6 +178,7 @@ class MixedProgram:
             highs = HighsModel(
                 program.c, program.A, lower, program.b, tolerance=1e-10, small_matrix_value=1e-12
             )
+            is_large = program.A.nnz > 5000  # Enough for Ctrl-C to have to wait.
             status = highs.solve_interruptibly(seconds) if is_large else highs.solve(seconds)
             if status == "optimal":
                 return status, highs.x, -highs.row_duals
@@ -190,9 +187,7 @@ class MixedProgram:
             program = replace(program, c=np.zeros(1), A=sp.csc_array((len(program.b), 1)))
             status, _, multipliers = self._continuous(program, timed=timed)
             return status, np.empty(0), multipliers
-        stop = Event()
-        solve = partial(clarabel.solve, program, tolerance=1e-9, time_limit=seconds, accept=1e-7)
-        solution = interruptibly(partial(solve, stop=stop.is_set), stop) if is_large else solve()
+        solution = clarabel.solve(program, tolerance=1e-9, time_limit=seconds, accept=1e-7)
         if solution.status in ("optimal", "inaccurate", "infeasible"):
             self._outer.add_tangents(solution.z)
         if solution.is_solved(1e-6):

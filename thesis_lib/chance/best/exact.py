@@ -77,7 +77,9 @@ def _branch(search: Search, removal: RemovalProgram, mixed: MixedProgram) -> Arr
     # HiGHS's gap is relative to a value without the offset. Half of it leaves room for a new best value.
     gap = min((cutoff - search.level()) / (abs(cutoff) + 1e-300) / 2, 0.5) if cutoff < np.inf else 0.0
     try:
-        status = mixed.solve(gap=gap, cutoff=cutoff, **_limits(search, removal))
+        status = mixed.solve(
+            gap=gap, cutoff=cutoff, threads=search.run.options.workers, **_limits(search, removal)
+        )
     finally:
         if mixed.x is not None:
             search.adopt(mixed.x[:size])

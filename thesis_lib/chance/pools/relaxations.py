@@ -8,16 +8,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
-from threading import Event
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import nnls
 
 from thesis_lib._base.clock import Stopped
-from thesis_lib._base.processes import can_fork, in_a_child
-from thesis_lib._base.threads import interruptibly
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
@@ -30,7 +26,6 @@ if TYPE_CHECKING:
 ParallelMap = Callable[..., list[Any]]
 _NONE = np.empty(0)
 LARGE = 20_000  # Entries of a program that may take long enough to be worth a thread that waits for Ctrl-C.
-_HUGE = 200_000
 
 
 @dataclass(slots=True)
@@ -67,34 +62,11 @@ def solve_program(
 ) -> Outcome:
     """Solve by HiGHS if it is linear, unless `interior`. The cuts begin at `rows`, and end the program.
 
-    A large solve hears Ctrl-C, and asks `is_over` whether another thread has heard it. A huge one runs in a
-    child process, because both solvers are deaf while they set it up.
+    A large solve hears Ctrl-C, and asks `is_over` whether another thread has heard it.
     """
-    entries = program.A.nnz + sum(cone.size**2 for cone in program.cones if cone.kind == "psd")
-    solve = partial(_solved, program, rows, time_limit, interior)
-    if entries > _HUGE and can_fork():
-        outcome, is_interrupted = in_a_child(solve, time_limit)
-        if is_interrupted:
-            raise KeyboardInterrupt
-        return outcome or Outcome("time_limit", -np.inf, np.zeros(len(program.c)), _NONE)
-    if entries <= LARGE:
-        return solve(None)
     if is_polyhedral(program.cones) and not interior:
-        return highs_outcome(linear_program(program), rows, time_limit, is_large=True)
-    stop = Event()
-    return interruptibly(lambda: solve(lambda: stop.is_set() or is_over()), stop)
-
-
-def _solved(
-    program: ConeProgram,
-    rows: np.ndarray,
-    seconds: float | None,
-    interior: bool,
-    stop: Callable[[], bool] | None,
-) -> Outcome:
-    if is_polyhedral(program.cones) and not interior:
-        return highs_outcome(linear_program(program), rows, seconds, is_large=False)
-    solution = clarabel.solve(program, tolerance=1e-9, time_limit=seconds, stop=stop)
+        return highs_outcome(linear_program(program), rows, time_limit, is_large=program.A.nnz > LARGE)
+    solution = clarabel.solve(program, tolerance=1e-9, time_limit=time_limit, stop=is_over)
     if solution.is_solved(1e-7):
         # An interior point gives every row a small multiplier. Only one far below its slack is surely noise.
         slacks, multipliers = (program.b - program.A @ solution.x)[rows], _by_cut(solution.z, rows)

@@ -59,7 +59,7 @@ def _in_highs(model: LinearModel, search: Search) -> None:
     program = model.program.extensive_form().relaxed()
     scale = program.cost_scale(model.probabilities)
     highs = replace(program, cost=scale * program.cost, offset=scale * program.offset).to_highs(
-        primal_feasibility_tolerance=program.tolerance()
+        primal_feasibility_tolerance=program.tolerance(), threads=search.settings.workers
     )
     status = "interrupted"
     try:

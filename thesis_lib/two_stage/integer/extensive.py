@@ -28,7 +28,7 @@ def solve_whole(model: LinearModel | ConicModel, search: Search, share: float = 
     `options` are those of HiGHS.
     """
     search.check_limits()
-    clock = search.clock.share(share)
+    clock, options = search.clock.share(share), {"threads": search.settings.workers} | options
     try:
         if isinstance(model, ConicModel):
             _solve_conic(model, search, clock, options)
