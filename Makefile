@@ -6,7 +6,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 BUILD = $(BIN)/python -m compendium build $(1) --profile "$(PROFILE)" --parameters $(PARAMS)
 
-.PHONY: all paper published test lint install-check setup lab bench seeds refresh help
+.PHONY: all paper published test lint install-check setup lab bench enumeration seeds refresh help
 
 all: $(READY) ## Run every notebook that changed, and render reports/quick/index.html
 	@$(call BUILD)
@@ -27,6 +27,9 @@ notebook-%: $(READY) ## One notebook, as in: make notebook-your_chance_problem P
 test: $(READY) ## Run pytest, then check every number in the notebooks with nbval
 	$(BIN)/python -m pytest -q --numprocesses logical --maxprocesses 4 --dist loadfile
 	$(BIN)/python -m compendium check
+
+enumeration: $(READY) ## Check the bounds of random chance models against all their removals; MODELS=2000 of them
+	$(BIN)/python -m tests.chance.best.random_models $(or $(MODELS),2000)
 
 lint: $(READY) ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff check .

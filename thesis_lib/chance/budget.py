@@ -38,6 +38,10 @@ class Budget:
     def fits(self, removed: Indices) -> bool:
         return bool((self.room(removed) >= -ROUNDING).all())
 
+    def allows(self, removed: Indices) -> bool:
+        """Whether these scenarios may go. A group with a limit of 0 keeps even those that weigh nothing."""
+        return self.fits(removed) and len(self.affordable(np.asarray(removed, np.intp))) == len(removed)
+
     def after(self, removed: Indices) -> "Budget":
         return Budget(self.weights, self.groups, self.room(removed))
 

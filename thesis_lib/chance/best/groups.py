@@ -15,7 +15,7 @@ from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.solvers.cones import Array
 
-_FREE = -1
+_FREE, _BARRED = -1, -2
 _PATIENCE = 6  # Tries at strengthening one group.
 
 
@@ -38,11 +38,13 @@ class Groups:
         slacks = search.slacks_at(z)
         worst, everyone = slacks.max(axis=1), np.arange(len(slacks))
         self._is_removable = np.isin(everyone, search.choices.budget.affordable(everyone))
-        self._owner = np.full(len(slacks), _FREE)
         self._most_cuts = 2 * floored.layout.size + 10
         tops = slacks.max(axis=0)
         rows = np.flatnonzero(tops >= min(tops.max(), 0.0) - NOISE)
         hands = search.choices.deal(np.argsort(-worst, kind="stable"))
+        # Only the scenarios that were dealt may join a group: another budget could remove the others.
+        self._owner = np.full(len(slacks), _BARRED)
+        self._owner[np.concatenate(hands)] = _FREE
         self._groups: list[_Group] = []
         for hand in hands:
             depth = max(min(self._most_cuts, 60) // len(rows), 1)
@@ -94,7 +96,7 @@ class Groups:
             return False
         slacks = self._search.slacks_at(group.z)
         worst = slacks.max(axis=1)
-        wanted = np.flatnonzero((worst > NOISE) & ~np.isin(self._owner, (_FREE, weakest)))
+        wanted = np.flatnonzero((worst > NOISE) & ~np.isin(self._owner, (_FREE, _BARRED, weakest)))
         spare = np.minimum(self._values[self._owner[wanted]], min(self._search.value, 1e30)) - group.value
         for scenario in wanted[np.argsort(-worst[wanted] * spare, kind="stable")[:_PATIENCE]]:
             donor = int(self._owner[scenario])

@@ -55,7 +55,7 @@ def ladders_of(model: Model, choices: Choices) -> list[Ladder]:
 def _floor(heights: Array, choices: Choices) -> float:
     budget, floor = choices.budget, -np.inf
     highest = largest(heights, choices.most_removals + 1)
-    highest = highest[np.argsort(-heights[highest])]
+    highest = highest[np.argsort(-heights[highest], kind="stable")]
     for group, limit in enumerate(budget.limits):
         members = highest[budget.groups[highest] == group]
         is_beyond = (np.cumsum(budget.weights[members]) > limit + ROUNDING) | (limit <= 0)

@@ -112,7 +112,7 @@ class Search:
         return slacks.scan(z, slacks.count).slacks
 
     def _is_better(self, value: float, removed: list[int]) -> bool:
-        return value < self.level(0.0) and self.choices.budget.fits(removed)
+        return value < self.level(0.0) and self.choices.budget.allows(removed)
 
     def _end_on(self, removed: list[int], outcome: Outcome) -> None:
         path = self.run.path
