@@ -37,6 +37,24 @@ expected = knapsack(threads=4)
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert pool.apply_async(knapsack).get(timeout=60) == expected == knapsack()
 """
+WITHOUT_COMPILER = """
+import cvxpy as cp, numpy as np, pytest, thesis_lib as tl
+from tests.studies.waste.conftest import arc_optimum, random_region
+from thesis_lib.studies import examples, waste
+
+problem = examples.example_1(400)
+for method in ["auto", "interior_point", "level"]:
+    assert problem.solve(method).objective == pytest.approx(examples.example_1_optimum(400)[0], rel=1e-5)
+
+x, a = cp.Variable(4, nonneg=True), cp.Parameter(4)
+rows = np.random.default_rng(0).uniform(1, 2, (40, 4))
+problem = tl.ChanceProblem(cp.Maximize(cp.sum(x)), [], [a @ x <= 1], {a: rows})
+assert problem.solve().objective == pytest.approx(problem.solve("extensive").objective)
+assert problem.solve(discard=3).objective > problem.solve().objective
+
+region = random_region(1)
+assert waste.plan(region, 1e-7).objective == pytest.approx(arc_optimum(region))
+"""
 
 
 @pytest.fixture
@@ -72,6 +90,13 @@ def test_no_kernel_asks_numba_for_a_cache_itself():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_solves_after_its_parent():
     subprocess.run([sys.executable, "-c", FORK], cwd=ROOT, check=True, timeout=120)
+
+
+def test_every_family_solves_with_numba_switched_off():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run(
+        [sys.executable, "-c", WITHOUT_COMPILER], cwd=ROOT, env=environment, check=True, timeout=120
+    )
 
 
 def users_own_highs(threads):

@@ -2,8 +2,9 @@
 
 import os
 import threading
-import warnings
 from typing import Any, Self
+
+from thesis_lib._base.quiet import without_warnings
 
 DELAY, PERIOD = 1.0, 0.2  # in seconds
 
@@ -46,7 +47,6 @@ class Progress:
 
 
 def _bar_class() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and then draws a text bar.
+    with without_warnings():  # Without ipywidgets, tqdm warns and then draws a text bar.
         from tqdm.auto import tqdm
     return tqdm

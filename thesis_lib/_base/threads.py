@@ -3,10 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, closing
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from itertools import islice
-from threading import Event
+from threading import Event, Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -17,11 +17,21 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _thread_pools = cache(ThreadpoolController)
+_limits_blas = Lock()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """For work with threads of its own, against which the idle threads of BLAS would spin."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For work with threads of its own, against which the idle threads of BLAS would spin.
+
+    The limit may hold for the whole process, and only the thread that set it can lift it. So of solves that
+    overlap, the first sets and lifts it, and the others leave it alone.
+    """
+    with ExitStack() as stack:
+        if _limits_blas.acquire(blocking=False):
+            stack.callback(_limits_blas.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 class Threads:

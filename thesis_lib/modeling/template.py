@@ -5,7 +5,6 @@ vector. A template keeps those affine maps as sparse matrices, on sparsity patte
 share. The user's Variables take the first columns, and cvxpy's auxiliary variables follow.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from numpy.typing import NDArray
 
+from thesis_lib._base.quiet import without_warnings
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.lifting import Lifted, Selection, lift, substituted
 from thesis_lib.modeling.variables import Layout, stand_in
@@ -178,8 +178,7 @@ def compile_template(
 def _canonical(problem: cp.Problem, quadratic: bool, where: str) -> tuple[Any, dict[int, int]]:
     """cvxpy's parametrized cone program, and the new ids of the Variables that it replaced."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # advice on cvxpy's backends, which users cannot act on here
+        with without_warnings():  # advice on cvxpy's backends, which users cannot act on here
             data, chain, _ = problem.get_problem_data(
                 cp.CLARABEL, enforce_dpp=True, solver_opts={"use_quad_obj": quadratic}
             )

@@ -42,11 +42,9 @@ def _has_time_for_the_kernel(time_left: Callable[[], float]) -> bool:
         seconds = time_left()
     except Stopped:
         return False
-    if seconds >= _COMPILATION:
-        return True
     from thesis_lib.solvers.kernels.simplex import is_ready  # Loads numba.
 
-    return is_ready()
+    return is_ready(may_compile=seconds >= _COMPILATION)
 
 
 def separator_for(statement: Statement, model: Model, delta: float, *, tuned: bool) -> Separator:

@@ -8,7 +8,6 @@ The solutions do not depend on the simulation, and each bound is taken at confid
 grid). So the bound holds with confidence 1 - beta for whichever level the search picks.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -20,6 +19,7 @@ from scipy.special import betainccinv
 
 from thesis_lib._base import checks
 from thesis_lib._base.progress import Progress
+from thesis_lib._base.quiet import without_warnings
 from thesis_lib._base.result import Result
 from thesis_lib.chance.safe import approximations
 from thesis_lib.chance.safe.approximations import Constraints, Distributions
@@ -173,8 +173,7 @@ def _solve(problem: cp.Problem) -> str:
     outcome = "no answer"
     for settings in _RETRIES:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            with without_warnings("Solution may be inaccurate"):
                 problem.solve(solver=cp.CLARABEL, warm_start=False, ignore_dpp=True, **settings)
         except cp.SolverError:
             continue

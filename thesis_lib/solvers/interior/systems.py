@@ -28,13 +28,12 @@ LEAST_SHARE, MOST_SHARES = 250_000, 32
 COMPILING_LIMIT = 100.0
 
 
-def can_start(time_limit: float) -> bool:
-    """Whether the passes are compiled, or there is time for that."""
-    if time_limit >= COMPILING_LIMIT:
-        return True
-    from thesis_lib.solvers.kernels.interior import passes  # loads numba
+def can_start(time_limit: float = np.inf) -> bool:
+    """Whether the passes are compiled, or can be within the time."""
+    from thesis_lib.solvers.kernels.compiling import can_compile  # loads numba
+    from thesis_lib.solvers.kernels.interior import passes
 
-    return passes.are_compiled()
+    return can_compile() and (time_limit >= COMPILING_LIMIT or passes.are_compiled())
 
 
 class System(ABC):

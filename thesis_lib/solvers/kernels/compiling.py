@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import config, njit
 from numba.core.caching import FunctionCache
 
 
@@ -41,6 +41,11 @@ def kernel(sources: Iterable[Path] = (), **options: Any) -> Callable[[Callable[.
         return compiled
 
     return decorate
+
+
+def can_compile() -> bool:
+    """With NUMBA_DISABLE_JIT=1 the kernels stay Python functions, which are slow or cannot run at all."""
+    return not config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
 def is_compiled(compiled: Any) -> bool:

@@ -12,14 +12,16 @@ import numpy as np
 
 from thesis_lib.solvers.kernels import simplex_kernel as kernel
 from thesis_lib.solvers.kernels import trials_kernel
-from thesis_lib.solvers.kernels.compiling import is_compiled
+from thesis_lib.solvers.kernels.compiling import can_compile, is_compiled
 
 _LANE_LENGTH = 24
 _WORK_BETWEEN_TICKS = 10**9
 
 
-def is_ready() -> bool:
-    """Whether the machine code is in memory or on disk."""
+def is_ready(may_compile: bool = False) -> bool:
+    """Whether the machine code is in memory or on disk, or else may be made."""
+    if may_compile:
+        return can_compile()
     return is_compiled(kernel.optimize) and is_compiled(trials_kernel.try_lifting)
 
 

@@ -40,7 +40,7 @@ def solve_interior(model: Model, settings: Settings, search: Search) -> None:
         raise InputError(f'method="interior_point" does not solve a model with {reason}. Use method="auto".')
     search.choices["method"] = "interior_point"
     search.check_limits()
-    if search.settings.method == "auto" and not can_start(search.clock.remaining or np.inf):
+    if search.settings.method == "auto" and can_start() and not can_start(search.clock.remaining or np.inf):
         raise HandedOver("the interior-point method is not compiled yet, which a solve without a limit does")
     followed(stages_of(model), search, model.first_stage.size)
     if not search.converged:
@@ -50,6 +50,8 @@ def solve_interior(model: Model, settings: Settings, search: Search) -> None:
 
 def followed(stages: Stages, search: Search, size: int) -> Tied:
     """The system at its last iterate. The search is offered its first `size` columns as decisions."""
+    if not can_start():
+        raise HandedOver("the interior-point method needs numba's compiler, which is switched off")
     arrow = _analysed(stages)
     with closing(Threads(search.settings.workers)) as threads, one_blas_thread():
         system = Tied(arrow, threads)
