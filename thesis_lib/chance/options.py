@@ -50,11 +50,18 @@ class Options:
     hold_out: HoldOut | None = None
     is_candidate: bool = False  # For the hold-out test, which judges a decision however it was found.
     margin: Margin | None = None
+    is_first_pass: bool = False  # A modest effort, whose answer stands if the exact search runs out of time.
 
     @property
     def is_exact(self) -> bool:
         """Whether the best removal is asked for, or one that is proven to be close to it."""
-        return self.method == "big_m" or self.gap is not None
+        return (self.method == "big_m" or self.gap is not None) and not self.is_first_pass
+
+    @property
+    def is_patient(self) -> bool:
+        """Whether only a closed gap or the time limit ends the search for the best removal."""
+        has_time = self.method == "auto" and self.time_limit < np.inf
+        return self.is_exact or (has_time and not (self.is_candidate or self.is_first_pass))
 
     def budget(self, statement: Statement) -> Budget:
         budget = Budget.of(self.removals, statement.count)

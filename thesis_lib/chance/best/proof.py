@@ -38,9 +38,7 @@ class Proof:
     def __init__(self, run: Run) -> None:
         options, statement = run.options, run.statement
         self._run, self.search = run, Search(run, options.gap or 0.0)
-        # A layer that solves several times needs its time limit for that.
-        is_repeated = options.is_candidate or statement.recourse or statement.definitions
-        self._is_patient = options.is_exact or (options.time_limit < np.inf and not is_repeated)
+        self._is_patient = options.is_patient
         self._share = 0.25 if options.is_candidate or statement.recourse else 1.0
 
     @property

@@ -33,7 +33,7 @@ def solve_expectation(solve: results.Solver, statement: Statement, options: Opti
         return solve(statement, options)
     expectation, layout = _Expectation(statement), Layout(statement.variables)
     affordable = max(_MOST_COLUMNS // max(expectation.columns, 1), _FEWEST_SCENARIOS)
-    wants_all = options.is_exact or not (options.removals or options.is_candidate)
+    wants_all = options.is_patient or not (options.removals or options.is_candidate)
     if wants_all or not expectation.columns or statement.count <= affordable:
         result = solve(expectation.restated(statement.count), options)
         return results.with_decisions(result, statement, results.decisions_of(result, layout))

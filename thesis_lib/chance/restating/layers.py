@@ -12,7 +12,7 @@ from thesis_lib.chance.restating.expectation import solve_expectation
 from thesis_lib.chance.restating.groups import solve_groups
 from thesis_lib.chance.restating.margins import solve_with_margin
 from thesis_lib.chance.restating.recourse import RecourseSolver
-from thesis_lib.chance.restating.results import Solver, decisions_of
+from thesis_lib.chance.restating.results import Solver, better_of, decisions_of
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.violations import Violations
@@ -31,9 +31,12 @@ def solve_restated(solve_plain: Solver, statement: Statement, options: Options) 
     solve = partial(solve_with_margin, solve)
     solve = RecourseSolver(solve, clock)
     solve = partial(solve_expectation, solve)
-    result = (
-        solve_by_hold_out(solve, statement, options, clock) if options.hold_out else solve(statement, options)
-    )
+    if options.hold_out:
+        result = solve_by_hold_out(solve, statement, options, clock)
+    elif options.is_patient and options.removals and (statement.recourse or statement.has_random_objective):
+        result = _in_two_passes(solve, statement, options)
+    else:
+        result = solve(statement, options)
 
     layout = Layout(statement.variables)
     decisions = decisions_of(result, layout)
@@ -47,3 +50,18 @@ def solve_restated(solve_plain: Solver, statement: Statement, options: Options) 
     # The cuts of a recourse, or the solve without removals, know less of the sample than the options do.
     sample = replace(options.sample, variables=result._sample.variables)
     return replace(result, method=options.method, seconds=clock.seconds, _sample=sample)
+
+
+def _in_two_passes(solve: Solver, statement: Statement, options: Options) -> ChanceResult:
+    """A modest effort first, and then the exact search for the time that is left.
+
+    With recourse or a random objective, the exact search may have no good answer until it ends.
+    """
+    first = solve(statement, replace(options, is_first_pass=True))
+    if first.status in ("time_limit", "interrupted", "unbounded") or first.gap <= (options.gap or 0.0):
+        return first
+    second = solve(statement, options)
+    best = better_of(first, second, statement)
+    if options.is_exact or second.status == "interrupted":
+        return replace(best, status=second.status, message=second.message)
+    return best

@@ -87,6 +87,17 @@ def without_solution(result: ChanceResult, status: str) -> ChanceResult:
     )
 
 
+def better_of(earlier: ChanceResult, later: ChanceResult, statement: Statement) -> ChanceResult:
+    """Of two results for one problem, that with the better objective, with the tighter of their bounds.
+
+    A tie goes to the later one.
+    """
+    sign = statement.sign
+    old, new = (np.inf if np.isnan(one.objective) else sign * one.objective for one in (earlier, later))
+    bound = np.minimum(np.fmax(sign * earlier.bound, sign * later.bound), min(old, new))
+    return replace(earlier if old < new else later, bound=float(sign * bound))
+
+
 def excusing(statement: Statement, result: ChanceResult) -> Statement:
     """The statement without the scenarios that the result discards."""
     return replace(statement, excused=discarded_by_group(result, statement))
