@@ -61,6 +61,13 @@ def import_graph():
     }
 
 
+def test_no_kernel_of_the_solvers_serves_only_a_study():
+    graph = import_graph()
+    used = {name for module, names in graph.items() if ".studies." not in module for name in names}
+    kernels = (ROOT / "thesis_lib").glob("**/solvers/kernels/[a-z]*.py")
+    assert {path.stem for path in kernels} <= {name.rpartition(".")[2] for name in used}
+
+
 def test_there_is_no_import_cycle():
     graph = import_graph()
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)  # A cycle raises, and is named.

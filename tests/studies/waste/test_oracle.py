@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from thesis_lib.solvers.kernels.depot_cuts import _fill_knapsacks
+from thesis_lib.studies.waste.kernels.depot_cuts import _fill_knapsacks
 from thesis_lib.studies.waste.oracle import FlowOracle
 from thesis_lib.studies.waste.reduction import shortest_paths
 

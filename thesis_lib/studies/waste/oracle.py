@@ -3,7 +3,7 @@
 The oracle is defined for fractional d too. Option t at site i then acts as a station of its own, with
 capacity k_t d_it, that takes at most the share d_it of any place's waste. For whole d the shares bind
 nothing, and the value is that of (3.2.2) to (3.2.4). For fractional d it is a convex function above the
-model's own relaxation, and the knapsack cuts of `solvers.depot_cuts` are its tangents.
+model's own relaxation, and the knapsack cuts of `kernels.depot_cuts` are its tangents.
 """
 
 from copy import copy
@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from thesis_lib._base.stored import digest
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.kernels import transshipment
-from thesis_lib.solvers.kernels.depot_cuts import lagrangian_cut
-from thesis_lib.solvers.kernels.transshipment import Flow, Outlets
 from thesis_lib.studies.waste.instance import Instance
+from thesis_lib.studies.waste.kernels import transshipment
+from thesis_lib.studies.waste.kernels.depot_cuts import lagrangian_cut
+from thesis_lib.studies.waste.kernels.transshipment import Flow, Outlets
 from thesis_lib.studies.waste.reduction import BLOCK, Sources, shortest_paths
 from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 
-from thesis_lib.solvers.kernels.transshipment import Costs
 from thesis_lib.studies.waste.instance import Instance, road_graph
+from thesis_lib.studies.waste.kernels.transshipment import Costs
 
 BLOCK = 16
 

@@ -14,8 +14,15 @@ the gain of the single best source, which is why its cuts are weak.
 import numpy as np
 
 from thesis_lib.solvers.kernels.compiling import kernel
-from thesis_lib.solvers.kernels.network_simplex import Floats
-from thesis_lib.solvers.kernels.transshipment import WHOLE, Choices, Costs, Outlets, prices, rank_outlets
+from thesis_lib.studies.waste.kernels.network_simplex import Floats
+from thesis_lib.studies.waste.kernels.transshipment import (
+    WHOLE,
+    Choices,
+    Costs,
+    Outlets,
+    prices,
+    rank_outlets,
+)
 
 _BUCKETS = 64
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers.kernels.compiling import kernel
-from thesis_lib.solvers.kernels.network_simplex import BASIC, EMPTY, FULL, Floats, Graph, Ints, optimize
+from thesis_lib.studies.waste.kernels.network_simplex import BASIC, EMPTY, FULL, Floats, Graph, Ints, optimize
 
 WHOLE = 1 - 1e-10
 """Shares that add up to this much cover a source's supply."""

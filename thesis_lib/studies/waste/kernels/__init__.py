@@ -1,0 +1,1 @@
+"""The compiled flow solver and cuts of the waste study."""
