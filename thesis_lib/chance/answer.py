@@ -51,7 +51,7 @@ def report(run: Run, method: str) -> ChanceResult:
         message=path.message,
         _decisions={names[v.id]: decisions[:, layout.columns(v)] for v in layout.variables},
         _names=names,
-        _sample=_sample_of(run),
+        _sample=replace(_sample_of(run), withheld=_unmet_premise(run)),
     )
 
 
@@ -75,6 +75,18 @@ def _sample_of(run: Run) -> Sample:
     if not sample.is_rank or sample.epsilon or sample.obstacle or run.options.is_candidate:
         return sample
     return replace(sample, variables=support_rank(run.statement, run.model))
+
+
+def _unmet_premise(run: Run) -> str:
+    """Every statement about the risk takes it that the kept scenarios hold."""
+    if not run.path.missed:
+        return ""
+    is_own = run.options.delta is not None
+    return (
+        f"the solution violates {run.path.missed:,} of the scenarios that were kept, by up to "
+        f"{run.path.max_violation:.3g}. "
+        + ("Give a smaller delta." if is_own else "If the data have a large common offset, subtract it.")
+    )
 
 
 def _unique_names(layout: Layout) -> dict[int, str]:

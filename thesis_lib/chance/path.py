@@ -28,11 +28,11 @@ class Path:
 
     steps: list[Step] = field(default_factory=list)
     removed: list[int] = field(default_factory=list)
-    put_back: list[int] = field(default_factory=list)  # Filled in at the exit.
-    max_violation: float = (
-        np.nan
-    )  # These two as well. The objective is the user's own, if the model's differs.
-    objective: float = np.nan
+    # The check of the answer fills in these four.
+    put_back: list[int] = field(default_factory=list)
+    max_violation: float = np.nan
+    missed: int = 0  # Kept scenarios that the answer violates by more than a certificate allows.
+    objective: float = np.nan  # The user's own, if the model's differs.
     status: str = "optimal"
     message: str = ""
     bound: float = -np.inf  # Proven for `cost @ z` under every removal that the budget allows.

@@ -79,7 +79,8 @@ class _Prices:
         """The scenarios and rows of the compiled model, and the tangents of the black boxes."""
         statement, values = self._statement, layout.unpack(self._decision)
         slacks = EvaluatedSlacks(layout, 1.0, statement.rows, statement.scenarios)
-        is_tight = slacks.scan(self._decision).slacks > -_TIGHT
+        scan = slacks.scan(self._decision)
+        is_tight = scan.slacks * scan.sizes > -_TIGHT * scan.term_sizes
         is_tight[self._discarded] = False
         owners = np.repeat(np.arange(len(statement.rows)), slacks.row_counts)
         if statement.scenario_groups is not None:

@@ -3,6 +3,7 @@
 minimize f(x)   subject to   x in X,   P(g(x, xi) <= 0) >= 1 - epsilon.                        (4.1.1)
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from thesis_lib.chance import methods
 from thesis_lib.chance.answer import report
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.checkpoint import is_of_version_1
+from thesis_lib.chance.claims import qualified
 from thesis_lib.chance.diagnosis import Given, as_lists, diagnosis
 from thesis_lib.chance.inputs import checked_statement
 from thesis_lib.chance.options import Options, checked_options
@@ -46,6 +48,7 @@ def _solve(statement: Statement, name: str, given: dict[str, Any]) -> ChanceResu
     else:
         result = _solve_plain(statement, options)
     fill_in(statement.constraints, result._duals if result.status == "optimal" else None)
+    result = qualified(result, statement, options, wants_certificate=given["epsilon"] is not None)
     message = f"{result.message} {methods.ignored_options(name, given)}".strip()
     return replace(result, message=message, _duals=None)
 
@@ -133,8 +136,9 @@ class ChanceProblem(Summarized):
         gap with a modest effort, or while `time_limit` lasts. With `gap`, any method that removes scenarios
         goes on until the objective is proven to be within that share of the best.
 
-        `delta` is the violation that is tolerated, relative to the size of a row's terms: 1e-9, or 1e-7 for
-        tangents, which approach a curved set slowly. A scenario is tried for removal if its multiplier
+        `delta` is the violation that is tolerated, relative to the size of a row: 1e-9, or 1e-7 for
+        tangents, which approach a curved set slowly. The size is that of the row's terms, but at most 1,000
+        times its spread over the scenarios. A scenario is tried for removal if its multiplier
         exceeds `gamma` times the largest; a smaller gamma can only add trials. `tuned=False` runs the
         algorithm as printed, one row and one full scan at a time. `workers` is the number of threads, by
         default all cores; a removal is too short to send to a Dask client, so one is left unused. With a
@@ -181,6 +185,8 @@ class ChanceProblem(Summarized):
             ordered = in_scenario_order(probabilities, fresh, "probabilities")
             probabilities = checked_probabilities(ordered, fresh.count)
         confidence = checks.probability("confidence", confidence)
+        if obstacle := self._statement.recourse_obstacle:
+            warnings.warn(f"The estimate may be too low: {obstacle}", stacklevel=2)
         return Violations(self._statement, fresh).estimate(decision, confidence, probabilities)
 
     def _summary(self) -> dict[str, str]:

@@ -102,7 +102,7 @@ def _conclude(run: Run, verdict: Verdict) -> None:
     if verdict.fault:
         path.status, path.bound = run.clock.stopped_by or "inaccurate", -np.inf
         path.note(verdict.fault)
-    path.max_violation, path.objective = verdict.violation, verdict.objective
+    path.max_violation, path.objective, path.missed = verdict.violation, verdict.objective, verdict.missed
     if verdict.z is not None:
         path.steps[-1] = replace(path.steps[-1], z=verdict.z)
     discarded = run.discarded()  # The other removed scenarios hold, and are put back.

@@ -17,6 +17,9 @@ from thesis_lib.chance.guarantees.hold_out import HoldOut
 from thesis_lib.chance.guarantees.theorem import Sample
 from thesis_lib.errors import InputError
 
+TIME_SERIES = "The scenarios are labelled by dates, and a time series is rarely independent."
+_CLOSED = 1e-6  # A smaller gap is a solver's noise.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChanceResult(Result):
@@ -27,7 +30,9 @@ class ChanceResult(Result):
     the order of removal; `put_back` those that were removed but hold after all. `support` lists the scenarios
     that the solution rests on. `trade_off` has a row for pooling and then one for each removal.
     Under a hold-out certificate it has one for each decision that passed, and `discarded` lists all the
-    scenarios that the chosen one violates. The status is "uncertified" if none passed.
+    scenarios that the chosen one violates. The status is "uncertified" if none passed, or if the solution
+    does not meet the premises of the certificate that `epsilon` asked for. "optimal" means optimal for the
+    scenarios kept.
     Scenarios are given by position. If they have labels, `trade_off` has the column `label` too.
 
     `max_violation` is the most by which the solution misses a constraint or a kept scenario, in your units.
@@ -116,7 +121,7 @@ class ChanceResult(Result):
     @property
     def certificate(self) -> str | None:
         """What the guarantee rests on: "theorem", "hold_out", or None if there is no guarantee."""
-        if self._hold_out is not None:
+        if self._hold_out is not None and not self._sample.withheld:
             return "hold_out"
         return None if self.violation_bound() is None else "theorem"
 
@@ -127,6 +132,8 @@ class ChanceResult(Result):
         """
         beta = self._sample.beta if beta is None else probability("beta", beta)
         group = None if group is None else self._checked_group(group)
+        if self._sample.withheld:
+            return None
         if self._hold_out is not None:
             levels = self._hold_out.levels(beta)
             level = sum(levels.values()) if group is None else levels[group]
@@ -136,8 +143,18 @@ class ChanceResult(Result):
         return self._sample.level(len(self.discarded), beta)
 
     def guarantee(self, beta: float | None = None) -> str:
-        """`violation_bound` as a sentence with its certificate and assumptions, or why there is none."""
+        """`violation_bound` as a sentence with its certificate and assumptions, or why there is none.
+
+        Nothing but the random Parameters may depend on the scenarios. So `Maximize(returns.mean(0) @ w)`
+        voids the guarantee if `returns` are the scenarios; write the random objective `Maximize(r @ w)`.
+        """
         beta = self._sample.beta if beta is None else probability("beta", beta)
+        is_doubtful = self._sample.is_dated and self.violation_bound(beta) is not None
+        return f"{self._guarantee(beta)} {TIME_SERIES}" if is_doubtful else self._guarantee(beta)
+
+    def _guarantee(self, beta: float) -> str:
+        if self._sample.withheld:
+            return f"No guarantee: {self._sample.withheld}"
         if self._hold_out is not None:
             return self._hold_out.sentence(beta)
         if self.status != "optimal":
@@ -152,6 +169,19 @@ class ChanceResult(Result):
                 f"violates the chance constraints with probability {self._share(self.discarded):.6g}."
             )
         return self._sample.sentence(len(self.discarded), beta)
+
+    def _open_gap(self) -> str:
+        """What "optimal" claims where another removal may be better, or else nothing."""
+        has_choice = self._sample.most_removals != 0 and self._hold_out is None and self.method != "cvar"
+        if self.status != "optimal" or not has_choice or self.gap <= _CLOSED:
+            return ""
+        if not np.isfinite(self.bound):
+            return "Optimal for the scenarios kept. No bound says how much better another removal could be."
+        share = f" ({100 * self.gap:.3g}%)" if self.objective else ""
+        return (
+            "Optimal for the scenarios kept. The best removal could be better by up to "
+            f"{abs(self.objective - self.bound):.3g}{share}."
+        )
 
     def _without_bound(self) -> Self:
         """For a result whose model was not quite the user's."""
@@ -257,7 +287,9 @@ class ChanceResult(Result):
         )
 
     def _summary(self) -> dict[str, str]:
-        rows = {"status": self.status, "objective": f"{self.objective:.6g}"}
+        open_gap = self._open_gap()
+        status = open_gap[0].lower() + open_gap[1:] if open_gap else self.status
+        rows = {"status": status, "objective": f"{self.objective:.6g}"}
         if np.isfinite(self.bound) and (len(self.discarded) or self.gap):
             rows["bound"] = f"{self.bound:.6g} (gap {100 * self.gap:.3g}%)"
         rows["method"] = f"{self.method} ({self.engine})"
@@ -267,9 +299,10 @@ class ChanceResult(Result):
         for name, own in self._by_group.items():
             rows[f"discarded in {name}"] = f"{len(own):,} ({self._share(own):.2%})"
         if self._hold_out is not None or (self._sample.is_rank and self._sample.epsilon):
-            rows["guarantee"] = self.guarantee()
+            rows["guarantee"] = self._guarantee(self._sample.beta)
         if len(self.put_back):
             rows["put back"] = f"{len(self.put_back):,}, which were removed but hold after all"
         rows["support"] = self._named(self.support)
         rows["time"] = seconds(self.seconds)
-        return rows | ({"note": self.message} if self.message else {})
+        note = self.message.removeprefix(open_gap).strip()
+        return rows | ({"note": note} if note else {})

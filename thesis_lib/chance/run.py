@@ -16,7 +16,7 @@ from thesis_lib.chance.path import Path, Step
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.assembly import relaxation_for, separator_for
 from thesis_lib.chance.pools.relaxations import Outcome
-from thesis_lib.chance.pools.slacks import VIOLATION_TOLERANCE
+from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.statement import Statement
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers.cones import Array

@@ -14,7 +14,8 @@ from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.compiling import estimated_sizes, model_of
 from thesis_lib.chance.flattening import flattened
 from thesis_lib.chance.model import Model
-from thesis_lib.chance.pools.slacks import AffineSlacks, EvaluatedSlacks, Scenarios, Slacks
+from thesis_lib.chance.pools.slacks import AffineSlacks, EvaluatedSlacks, Scenarios, Slacks, typical_of
+from thesis_lib.chance.pools.tolerances import has_large_offset
 from thesis_lib.chance.released import model_as_released
 from thesis_lib.chance.system import System, compile_system
 from thesis_lib.modeling.expressions import Array, evaluate
@@ -108,6 +109,18 @@ class Statement:
     def has_black_box(self) -> bool:
         return any(isinstance(row, BlackBox) for row in self.rows)
 
+    @property
+    def recourse_obstacle(self) -> str:
+        """Why a solver cannot tell which scenarios have a reaction, or ""."""
+        parts = [part for group in self.groups for part in group.reactions]
+        for parameter, data in self.scenarios.items():
+            if any(is_random(part, {parameter: data}) for part in parts) and has_large_offset(data):
+                return (
+                    f"the scenarios of {parameter.name()} differ by too little of their size for a solver to "
+                    "tell which have a recourse. Subtract their common offset."
+                )
+        return ""
+
     def flattened(self) -> "Statement":
         return self if self.is_as_released else replace(self, rows=flattened(self.rows, self.scenarios))
 
@@ -150,7 +163,9 @@ class Statement:
         """The slacks of the model's own scenarios, or of others."""
         if model.is_linearized or not model.is_flat:
             data, exempt = (scenarios, None) if scenarios else (self.scenarios, model.exempt)
-            return EvaluatedSlacks(model.layout, model.column_scales, self.rows, data, exempt)
+            return EvaluatedSlacks(
+                model.layout, model.column_scales, self.rows, data, exempt, typical_of(self.scenarios)
+            )
         if scenarios is None:
             return AffineSlacks(model, model.theta, model.exempt)
         lifted = lift(

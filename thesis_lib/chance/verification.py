@@ -4,6 +4,9 @@
     "unbounded"    A point does so, and keeps doing so along a ray on which the objective improves.
     "infeasible"   No shift of the pooled rows by less than a solver's accuracy makes them feasible.
 
+The kept scenarios are also judged by each row's spread over the scenarios. A miss that is not negligible
+against it breaks the premise of a certificate, and a coarse one is a fault.
+
 A solver is accurate only near the units that it was given, so a solution far from them raises a doubt.
 """
 
@@ -25,6 +28,7 @@ from thesis_lib.modeling.verifying import TOLERANCE, Solution, Violation
 from thesis_lib.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral
 
 _FAR = 1e3  # From its unit, for a variable or the objective.
+_NEGLIGIBLE, _COARSE = 1e-4, 1e-2  # Shares of a row's spread.
 _CHUNK = 500_000  # Numbers in the scenarios that are evaluated at once.
 
 
@@ -38,6 +42,7 @@ class Verdict:
     violation: float = np.nan  # The largest, in the user's units.
     z: Array | None = None  # The decision, with its integers rounded and within its own bounds.
     objective: float = np.nan  # By the user's expression, where that differs from the model's.
+    missed: int = 0  # The kept scenarios that the decision violates by more than a certificate allows.
 
 
 def verdict_on(run: Run) -> Verdict:
@@ -55,7 +60,9 @@ def on_decision(run: Run, z: Array) -> Verdict:
     terms = float(np.abs(model.cost) @ np.abs(z))
     stated, value = model.objective(z), solution.values(statement.objective.expr).item()
     slack = abs(model.cost_scale) * (terms + 1e-3) + 1e-9 * abs(model.offset)
-    fault = _described(violation)
+    tidied = np.append(solution.x / model.column_scales[: len(solution.x)], z[len(solution.x) :])
+    missed, coarse = _misses(run, tidied)
+    fault = _described(violation) or coarse
 
     def may_be(level: float) -> bool:
         """Whether the objective is at this level, within the tolerance of a constraint."""
@@ -74,8 +81,32 @@ def on_decision(run: Run, z: Array) -> Verdict:
         is_infeasible=violation.broken is not None,
         seen=z,
         violation=violation.largest,
-        z=np.append(solution.x / model.column_scales[: len(solution.x)], z[len(solution.x) :]),
+        z=tidied,
+        missed=missed,
         objective=value if 1e-8 * slack < abs(value - stated) < np.inf else np.nan,
+    )
+
+
+def _misses(run: Run, z: Array) -> tuple[int, str]:
+    """How many kept scenarios z violates by more than a certificate allows, and the fault if it is one."""
+    if run.options.method == "cvar" or run.options.is_candidate:  # Other checks judge these.
+        return 0, ""
+    scan = run.slacks.scan(z, run.slacks.count)
+    slacks = scan.slacks
+    slacks[run.path.removed] = -np.inf
+    slacks[slacks == np.inf] = 0.0  # On the edge of a domain, which the user's expressions have judged.
+    worst, spreads = slacks.max(axis=0), scan.spreads / scan.sizes
+    negligible = np.maximum(_NEGLIGIBLE * spreads, TOLERANCE)
+    if (worst <= negligible).all():
+        return 0, ""
+    missed = int((slacks > negligible).any(axis=1).sum())
+    is_coarse = (spreads > 0) & (worst > np.maximum(_COARSE * spreads, 10 * max(run.delta, TOLERANCE)))
+    if not is_coarse.any():
+        return missed, ""
+    row = int(is_coarse.argmax())
+    return missed, (
+        f"The decision misses a kept scenario by {worst[row] * scan.sizes[row]:.3g}, where the scenarios "
+        f"differ by about {scan.spreads[row]:.3g}. If the data have a large common offset, subtract it."
     )
 
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thesis_lib.chance.guarantees.formulas import clopper_pearson
-from thesis_lib.chance.pools.slacks import VIOLATION_TOLERANCE, EvaluatedSlacks, Scenarios
+from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scenarios, typical_of
+from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.restating.feasibility import Reactions
 from thesis_lib.chance.statement import Statement
 from thesis_lib.modeling.template import Indices
@@ -41,6 +42,7 @@ class Violations:
     ) -> None:
         self._statement, self._scenarios, self._tick = statement, scenarios, tick
         self.layout, self.count = Layout(statement.variables), len(next(iter(scenarios.values())))
+        self._typical = typical_of(statement.scenarios)
         self._reactions = {
             number: Reactions(group.reactions, statement.recourse, scenarios)
             for number, group in enumerate(statement.groups)
@@ -53,7 +55,8 @@ class Violations:
         if rows := self._statement.rows_in(group):
             chosen = slice(None) if among is None else among
             scenarios = {parameter: data[chosen] for parameter, data in self._scenarios.items()}
-            parts.append(EvaluatedSlacks(self.layout, 1.0, rows, scenarios).scan(decision).slacks)
+            slacks = EvaluatedSlacks(self.layout, 1.0, rows, scenarios, typical=self._typical)
+            parts.append(slacks.scan(decision).slacks)
         if reactions := self._reactions.get(group):
             x = reactions.point(self.layout.unpack(decision))
             planes = reactions.own_cuts(x, np.arange(self.count) if among is None else among, self._tick)

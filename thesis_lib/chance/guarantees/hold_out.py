@@ -67,7 +67,8 @@ class HoldOut:
         claim = " and ".join(map(" ".join, zip(names, claims, strict=True)))
         allowed = " and ".join(f"{count:,}" for count in self.allowed)
         return (
-            f"If the {self.size:,} scenarios are independent draws from one distribution, then with "
+            f"If the {self.size:,} scenarios are independent draws from one distribution and nothing else in "
+            "the model was estimated from them or tuned on them, then with "
             f"confidence 1 - {beta:g} the solution violates {claim} (hold-out in a fixed sequence; made "
             f"from {self.size - self.tests:,} scenarios and tested on {self.tests:,}, with {allowed} "
             "violations allowed)."

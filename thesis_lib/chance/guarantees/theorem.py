@@ -22,11 +22,13 @@ class Sample:
     beta: float
     is_rank: bool = False  # n is the support rank, and an `epsilon` covers every k up to `most_removals`.
     obstacle: str = ""  # Why the theorem does not hold for this model.
+    withheld: str = ""  # The premise of a certificate that the answer does not meet.
+    is_dated: bool = False  # The scenarios are labelled by dates or times.
 
     def level(self, discarded: int, beta: float) -> float | None:
         """The probability of violation that is not exceeded, with confidence 1 - beta."""
         most = self.most_removals
-        if self.obstacle:
+        if self.obstacle or self.withheld:
             return None
         if most is None:
             share = beta / self.size
@@ -49,8 +51,9 @@ class Sample:
         if level is None:
             return f"No guarantee: {self.size:,} scenarios are too few for {dimension}."
         return (
-            f"If the {self.size:,} scenarios are independent draws from one distribution and the optimum is "
-            f"unique, then with confidence 1 - {beta:g} the solution violates the chance constraints with "
+            f"If the {self.size:,} scenarios are independent draws from one distribution, nothing else in "
+            "the model was estimated from them or tuned on them, and the optimum is unique, then with "
+            f"confidence 1 - {beta:g} the solution violates the chance constraints with "
             f"probability at most {rounded_up(level):g} "
             f"(Theorem 4.2.12; {dimension}, {discarded:,} scenarios discarded)."
         )

@@ -1,7 +1,7 @@
 """The slacks g_j(x, xi_i) of (4.3.2), for all scenarios at once.
 
-A scan reports each slack relative to the size of the terms in its row, so that one tolerance serves data in
-any unit.
+A scan reports each slack relative to the size of its row, which `tolerances` defines, so that one tolerance
+serves data in any unit and with any offset.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ import numpy as np
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.screening import Screen
+from thesis_lib.chance.pools.tolerances import row_sizes, spread_of, typical_scenarios
 from thesis_lib.chance.system import ONE
 from thesis_lib.modeling.expressions import evaluate
 from thesis_lib.modeling.rows import summands
@@ -21,7 +22,6 @@ from thesis_lib.solvers.cones import Array
 
 Scenarios = Mapping[cp.Parameter, Array]
 Values = dict[cp.Variable, Array]
-VIOLATION_TOLERANCE = 1e-7  # In estimates on other scenarios, a smaller relative slack is a solver's noise.
 _TINY = 1e-200
 _CONSTANTS = 1e-4  # The weight of a term without variables, so that a large offset loosens no tolerance.
 _LEAST = 1e-4  # The least size of a row, as a share of what it would be with the variables at their units.
@@ -35,6 +35,8 @@ class Scan(NamedTuple):
     scenarios: np.ndarray | None  # None stands for 0, 1, 2, ...
     slacks: Array
     sizes: Array  # slacks * sizes is g in the user's units.
+    spreads: Array  # Of g over the scenarios, or 0.
+    term_sizes: Array
 
     def violated(self, delta: float) -> np.ndarray:
         at = np.flatnonzero((self.slacks > delta).any(axis=1))
@@ -42,7 +44,10 @@ class Scan(NamedTuple):
 
 
 class EvaluatedSlacks:
-    """Slacks of any convex rows, from their expressions or black boxes."""
+    """Slacks of any convex rows, from their expressions or black boxes.
+
+    The rows' spreads are taken from the `typical` scenarios, which are by default a few of these.
+    """
 
     def __init__(
         self,
@@ -51,12 +56,12 @@ class EvaluatedSlacks:
         rows: Sequence[cp.Expression | BlackBox],
         scenarios: Scenarios,
         exempt: np.ndarray | None = None,
+        typical: Scenarios | None = None,
     ) -> None:
-        self._exempt = exempt
+        self._exempt, self._typical = exempt, typical or typical_of(scenarios)
         self._layout, self._scales, self._rows, self._scenarios = layout, scales, rows, scenarios
         self.count = len(next(iter(scenarios.values())))
         self._chunk = max(1, 1_000_000 // sum(data[0].size for data in scenarios.values()))
-        self._uneven = 1 + np.cos(np.arange(np.size(scales))) / 2  # So that moves do not cancel in a row.
         self.row_counts: list[int] = []  # Known after the first scan: a black box does not declare its rows.
 
     def start_screening(self) -> None:
@@ -68,13 +73,15 @@ class EvaluatedSlacks:
         count = min(first or self.count, self.count)
         parts = self.parts(values, count)
         self.row_counts = [part.shape[1] for part in parts]
-        sizes = self.term_sizes(values, parts, _CONSTANTS)
-        sizes = np.maximum(sizes, _LEAST * self._unit_sizes(values, parts)) + _TINY
+        typical, moved = self._typical_values(values, parts)
+        terms = self.term_sizes(values, parts, _CONSTANTS)
+        terms = np.maximum(terms, _LEAST * self._unit_sizes(parts, moved)) + _TINY
+        sizes, spreads = row_sizes(terms, _spread(typical), lambda: _spread(moved))
         slacks = np.hstack(parts) / sizes
         slacks[np.isnan(slacks)] = np.inf  # Outside the domain of a function.
         if self._exempt is not None:
             slacks[self._exempt[:count]] = -np.inf
-        return Scan(None, slacks, sizes)
+        return Scan(None, slacks, sizes, spreads, terms)
 
     def copies(self, scenario: int, row: int, among: np.ndarray) -> np.ndarray:
         """Those of some scenarios whose data are the same as this one's."""
@@ -109,22 +116,49 @@ class EvaluatedSlacks:
             sizes.append(_mean_size(part[_FEW]) if isinstance(row, BlackBox) else size)
         return np.concatenate(sizes)
 
-    def _unit_sizes(self, values: Values, parts: list[Array]) -> Array:
-        """How much each row changes as the variables move by their units. A row's terms may all be zero."""
+    def _typical_values(self, values: Values, parts: list[Array]) -> tuple[list[Array], list[Array]]:
+        """The rows in the typical scenarios, and their changes as the variables move by their units."""
         if isinstance(self._scales, float):  # No solve has told the units.
             units = {variable: 0.01 * np.abs(value).max(initial=0) for variable, value in values.items()}
         else:
-            units = self._layout.unpack(self._scales * self._uneven)
+            units = self._layout.unpack(self._scales * _uneven(len(self._scales)))
         moved = {variable: value + _STEP * units[variable] for variable, value in values.items()}
-        sizes = []
+        typical, changes = [], []
         for row, part in zip(self._rows, parts, strict=True):
-            if isinstance(row, BlackBox):  # It need not be defined there.
-                sizes.append(np.full(part.shape[1], 0.01 * _mean_size(part[_FEW]).max()))
-                continue
-            after = self.values(row, moved, slice(0, min(len(part), 8)))
+            if isinstance(row, BlackBox):  # Its size is that of its values, which hold no offset.
+                before = after = part[_FEW]
+            else:
+                before, after = (evaluate(row, self._typical, at) for at in (values, moved))
+            typical.append(before.reshape(-1, part.shape[1]))
             with np.errstate(invalid="ignore"):
-                sizes.append(_mean_size(after - part[: len(after)]) / _STEP)
+                changes.append((after - before).reshape(-1, part.shape[1]) / _STEP)
+        return typical, changes
+
+    def _unit_sizes(self, parts: list[Array], changes: list[Array]) -> Array:
+        """The sizes of the rows with the variables at their units. A row's terms may all be zero."""
+        sizes = [
+            np.full(part.shape[1], 0.01 * _mean_size(part[_FEW]).max())
+            if isinstance(row, BlackBox)
+            else _mean_size(change)
+            for row, part, change in zip(self._rows, parts, changes, strict=True)
+        ]
         return np.concatenate(sizes)
+
+
+def typical_of(scenarios: Scenarios) -> Scenarios:
+    chosen = typical_scenarios(scenarios.values())
+    return {parameter: data[chosen] for parameter, data in scenarios.items()}
+
+
+def _spread(parts: list[Array]) -> Array:
+    with np.errstate(invalid="ignore"):
+        differences = [np.diff(part, axis=0) for part in parts]
+    return np.concatenate([spread_of(np.where(np.isfinite(part), part, 0.0)) for part in differences])
+
+
+def _uneven(count: int) -> Array:
+    """Steps near 1 that do not cancel in a row."""
+    return 1 + np.cos(np.arange(count)) / 2
 
 
 def _mean_size(table: Array) -> Array:
@@ -138,10 +172,12 @@ class AffineSlacks:
         self._exempt = exempt
         self._model, self._theta, self.count = model, theta, len(theta)
         self._screen: Screen | None = None
+        self._unit_spreads: Array | None = None
         terms, self._shape = model.blocks.terms, (theta.shape[1] + 1, len(model.row_scales))
         self._row = np.repeat(np.arange(self._shape[1]), np.diff(model.blocks.starts))
         self._place = terms.source % self._shape[0] * self._shape[1] + self._row
         self._term_sizes = model.theta_sizes[terms.source] * np.where(terms.column == ONE, _CONSTANTS, 1.0)
+        self._differences = np.diff(model.theta[typical_scenarios([model.theta])], axis=0)
         # A solver may leave u >= x^2 loose, so rows with such variables take their weights from x itself.
         self._probes: dict[cp.Parameter, Array] = {}
         if (terms.column >= model.layout.size).any() and model.lifted.values:
@@ -160,12 +196,14 @@ class AffineSlacks:
 
     def scan(self, z: Array, first: int | None = None) -> Scan:
         """The slacks at z, of all scenarios that could be violated or of the `first` so many."""
-        weights, sizes = self._weights(np.concatenate((z, (1.0,))))
+        weights, terms = self._weights(np.concatenate((z, (1.0,))))
         if self._probes and np.isfinite(tight := self._probed_weights(z)).all():
             weights = tight
-        if self._screen is None or first is not None:
-            return self._product(None, self._theta[:first], weights, sizes)
-        return self._product(*self._screen.candidates(weights), weights, sizes)
+        sizes, spreads = row_sizes(terms, spread_of(self._differences @ weights[:-1]), self._sensitivity)
+        scenarios, theta = None, self._theta[:first]
+        if self._screen is not None and first is None:
+            scenarios, theta = self._screen.candidates(weights)
+        return Scan(scenarios, self._product(theta, weights / sizes), sizes, spreads, terms)
 
     def copies(self, scenario: int, row: int, among: np.ndarray) -> np.ndarray:
         """Those of some scenarios in which this row has the same data as in this one."""
@@ -180,15 +218,21 @@ class AffineSlacks:
 
     def scan_ray(self, ray: Array, first: int | None = None) -> Scan:
         """How fast the slacks grow along a ray."""
-        return self._product(None, self._theta[:first], *self._weights(np.append(ray, 0.0)))
+        weights, terms = self._weights(np.append(ray, 0.0))
+        return Scan(None, self._product(self._theta[:first], weights / terms), terms, 0 * terms, terms)
 
-    def _product(self, scenarios: np.ndarray | None, theta: Array, weights: Array, sizes: Array) -> Scan:
-        relative = weights / sizes
-        slacks = (theta @ relative[:-1, 0])[:, None] if len(sizes) == 1 else theta @ relative[:-1]
+    def _sensitivity(self) -> Array:
+        if self._unit_spreads is None:
+            weights = self._weights(np.append(_uneven(len(self._model.cost)), 0.0))[0]
+            self._unit_spreads = spread_of(self._differences @ weights[:-1])
+        return self._unit_spreads
+
+    def _product(self, theta: Array, relative: Array) -> Array:
+        slacks = (theta @ relative[:-1, 0])[:, None] if relative.shape[1] == 1 else theta @ relative[:-1]
         slacks += relative[-1]
         if self._exempt is not None:
             slacks[self._exempt[: len(slacks)]] = -np.inf
-        return Scan(scenarios, slacks, sizes)
+        return slacks
 
     def _weights(self, z: Array) -> tuple[Array, Array]:
         terms, scales = self._model.blocks.terms, self._model.row_scales

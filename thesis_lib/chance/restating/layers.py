@@ -48,7 +48,7 @@ def solve_restated(solve_plain: Solver, statement: Statement, options: Options) 
     layout.assign(decisions[-1] if is_solved[-1] else None)
     Layout(statement.recourse).assign(None)  # They have a value for each scenario, and so no single one.
     # The cuts of a recourse, or the solve without removals, know less of the sample than the options do.
-    sample = replace(options.sample, variables=result._sample.variables)
+    sample = replace(options.sample, variables=result._sample.variables, withheld=result._sample.withheld)
     return replace(result, method=options.method, seconds=clock.seconds, _sample=sample)
 
 

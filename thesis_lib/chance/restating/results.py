@@ -115,4 +115,5 @@ def ending_on(result: ChanceResult, final: ChanceResult, statement: Statement) -
     removed = enumerate(discarded_by_group(result, statement))
     still = [own[violations.violated(decisions[-1], own)[group]] for group, own in removed]
     result = with_discarded(with_decisions(result, statement, decisions), statement, still)
+    result = replace(result, _sample=replace(result._sample, withheld=final._sample.withheld))
     return replace(result, support=final.support, max_violation=final.max_violation, _duals=final._duals)
