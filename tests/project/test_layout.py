@@ -49,6 +49,13 @@ def test_imports_run_one_way():
     assert not wrong
 
 
+def test_the_algorithms_need_only_numpy():
+    allowed = (*sys.stdlib_module_names, "numpy")
+    names = {name for path in (ROOT / "thesis_lib" / "algorithms").glob("*.py") for name in imports(path)}
+    foreign = [name for name in names if not name.startswith("thesis_lib.algorithms.")]
+    assert names and not [name for name in foreign if name.partition(".")[0] not in allowed]
+
+
 def import_graph():
     """For each module, those of the library that it imports anywhere, even inside a function."""
     paths = {

@@ -46,7 +46,7 @@ def report(run: Run, method: str) -> ChanceResult:
         trade_off=pd.DataFrame(trade_off),
         method=method,
         engine=run.engine,
-        iterations=run.pool.rounds,
+        iterations=run.pool.iterations,
         seconds=run.clock.seconds,
         message=path.message,
         _decisions={names[v.id]: decisions[:, layout.columns(v)] for v in layout.variables},

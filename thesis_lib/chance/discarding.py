@@ -1,35 +1,20 @@
-"""Discarding (Kůdela 2019, section 4.3.2): the one loop behind every variant.
+"""The loop of `algorithms.discarding` on a `Pool`, with each removal recorded in the run's path."""
 
-Removing a scenario can improve the objective only if it supports the solution. Each step asks a *rule* what
-to remove. The thesis's rule tries each support scenario and keeps the best. Every rule is a heuristic: the
-best k to remove need not contain the best one.
-"""
+from collections.abc import Iterator
 
-from collections.abc import Callable, Iterator
-
-import numpy as np
-
+from thesis_lib.algorithms import discarding
+from thesis_lib.algorithms.chance_protocols import Outcome
+from thesis_lib.algorithms.discarding import Removal
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.pooling import Pool
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.run import Run
 
-Removal = tuple[list[int], Outcome]  # Scenarios, and the solution without them.
-Rule = Callable[[Pool, Outcome, np.ndarray, Budget], Removal | None]
+Rule = discarding.Rule[Pool, Budget]
 
 
 def removals(pool: Pool, incumbent: Outcome, budget: Budget, rule: Rule) -> Iterator[Removal]:
     """Each removal in turn, until the budget is spent or the rule finds none."""
-    budget = budget.after(pool.removed)
-    while incumbent.status == "optimal" and len(pool.removed) < len(pool.kept) - 1:
-        support = budget.affordable(pool.support(incumbent))  # Step 1
-        removal = rule(pool, incumbent, support, budget) if len(support) else None  # Step 2
-        if removal is None:
-            return
-        scenarios, incumbent = removal
-        pool.remove(scenarios, incumbent)  # Step 3
-        budget = budget.after(scenarios)
-        yield removal
+    return discarding.removals(pool, incumbent, budget, rule, pool.gamma)
 
 
 def discard(run: Run, incumbent: Outcome, budget: Budget, rule: Rule) -> Budget:
@@ -37,6 +22,7 @@ def discard(run: Run, incumbent: Outcome, budget: Budget, rule: Rule) -> Budget:
     path, following = run.path, removals(run.pool, incumbent, budget, rule)
     if run.validation:
         run.validation.start_screening()
+    run.show_answer()
     while removal := next(following, None):
         scenarios, outcome = removal
         step = run.step(scenarios[-1], outcome)
@@ -48,6 +34,7 @@ def discard(run: Run, incumbent: Outcome, budget: Budget, rule: Rule) -> Budget:
             following = removals(run.pool, run.pool.solve(path.removed), budget, rule)
             continue
         path.extend(scenarios, step)
+        run.show_answer()
         if step.z is None:
             path.status = "unbounded"
             path.message = f"The objective is unbounded once scenario {step.scenario} is removed."

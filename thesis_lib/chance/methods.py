@@ -68,6 +68,7 @@ def check(name: str, statement: Statement, given: dict[str, Any]) -> None:
         )
     _check_extensions(name, statement.extensions, given)
     _check_certificate(name, statement, given)
+    _check_functions(name, statement, given)
 
 
 def _check_extensions(name: str, extensions: list[str], given: dict[str, Any]) -> None:
@@ -95,6 +96,31 @@ def _check_certificate(name: str, statement: Statement, given: dict[str, Any]) -
         raise InputError(f"certificate={certificate!r} needs epsilon, and takes no validation.")
     if name == "cvar" and certificate == "theorem":
         raise InputError("Theorem 4.2.12 does not hold for method='cvar'. Use certificate='hold_out'.")
+
+
+def _check_functions(name: str, statement: Statement, given: dict[str, Any]) -> None:
+    if given["callback"] is None and given["rule"] is None:
+        return
+    if name in ("extensive", "cvar"):
+        raise InputError(f"method={name!r} does not pool or discard, so it takes no callback or rule.")
+    if statement.recourse:
+        raise InputError(
+            "A model with recourse is solved several times, on cuts that stand for the recourse. The steps "
+            "of those solves need not be feasible, so it takes no callback or rule."
+        )
+    if given["rule"] is None:
+        return
+    if name in ("auto", "big_m") or given["gap"] is not None:
+        raise InputError(
+            "The search for the best removal would overrule the rule. Use it with method='pool_discard' or "
+            "'linearized', and without gap."
+        )
+    if given["discard"] is None and given["epsilon"] is None:
+        raise InputError("rule chooses the scenarios to remove, so it needs discard or epsilon.")
+    if given["checkpoint"] is not None:
+        raise InputError(
+            "A checkpoint cannot tell whether the rule is still the same. Give one or the other."
+        )
 
 
 def ignored_options(name: str, given: dict[str, Any]) -> str:

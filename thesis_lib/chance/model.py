@@ -15,34 +15,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.system import ONE, System, Terms
 from thesis_lib.modeling.lifting import Lifted
 from thesis_lib.modeling.units.sizes import Sizes
 from thesis_lib.modeling.variables import Layout
 from thesis_lib.solvers.cones import Array, Cone, ConeProgram, is_polyhedral
-
-
-@dataclass(frozen=True, slots=True)
-class Cuts:
-    """Pairs of a scenario and a row. If they are linear, `planes @ (z, 1) <= 0` states them."""
-
-    scenarios: np.ndarray
-    rows: np.ndarray
-    planes: Array | None
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, which: np.ndarray | slice) -> "Cuts":
-        places = np.arange(len(self.rows))[which]
-        planes = None if self.planes is None else self.planes.take(places, axis=0)
-        return Cuts(self.scenarios[places], self.rows[places], planes)
-
-    def __add__(self, other: "Cuts") -> "Cuts":
-        planes = (
-            None if self.planes is None or other.planes is None else np.vstack([self.planes, other.planes])
-        )
-        return Cuts(np.append(self.scenarios, other.scenarios), np.append(self.rows, other.rows), planes)
 
 
 @dataclass(frozen=True)

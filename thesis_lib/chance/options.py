@@ -17,6 +17,7 @@ from thesis_lib.chance.guarantees.hold_out import HoldOut
 from thesis_lib.chance.guarantees.theorem import Sample
 from thesis_lib.chance.pools.slacks import Scenarios
 from thesis_lib.chance.statement import Statement
+from thesis_lib.chance.steps import UserFunctions
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.variables import Layout
 from thesis_lib.solvers.cones import Array
@@ -46,6 +47,7 @@ class Options:
     time_limit: float
     checkpoint: FilePath | None
     progress: bool
+    functions: UserFunctions
     gap: float | None = None
     hold_out: HoldOut | None = None
     is_candidate: bool = False  # For the hold-out test, which judges a decision however it was found.
@@ -121,6 +123,7 @@ def checked_options(statement: Statement, method: str, given: dict[str, Any]) ->
         time_limit=checks.seconds_allowed(given["time_limit"]),
         checkpoint=given["checkpoint"],
         progress=given["progress"],
+        functions=UserFunctions(given["callback"], given["rule"]),
         gap=None if given["gap"] is None else checks.positive("gap", given["gap"], or_zero=True),
     )
     options = _with_removals(options, statement, given)
@@ -128,6 +131,11 @@ def checked_options(statement: Statement, method: str, given: dict[str, Any]) ->
         raise InputError(
             "gap compares the answer with the best of a fixed number of removals, and a test on other "
             "scenarios fixes none. Give discard, or epsilon with certificate='theorem'."
+        )
+    if options.hold_out and options.functions.are_given:
+        raise InputError(
+            "The hold-out certificate makes several solves on a part of the scenarios, so it takes no "
+            "callback or rule. Give discard, or ask for certificate='theorem'."
         )
     obstacle = theorem_obstacle(statement, removes=options.removals > 0)
     return replace(options, sample=replace(options.sample, obstacle=obstacle))

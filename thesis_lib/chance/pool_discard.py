@@ -1,9 +1,12 @@
 """Pool & Discard as the thesis has it (Kůdela 2019, section 4.3): pooling, then greedy removal."""
 
+from functools import partial
+
 from thesis_lib.chance.best.proof import Proof
-from thesis_lib.chance.discarding import discard
+from thesis_lib.chance.discarding import Rule, discard
 from thesis_lib.chance.feasibility import first_solution
 from thesis_lib.chance.rules.greedy import Greedy
+from thesis_lib.chance.rules.own import own_rule
 from thesis_lib.chance.run import Run
 
 
@@ -12,11 +15,15 @@ def pool_and_discard(run: Run) -> None:
     if run.path.status == "infeasible" and run.options.removals:
         incumbent = Proof(run).find_any()
     if incumbent is not None:
-        discard(run, incumbent, run.budget, Greedy(persistent=True))
+        discard(run, incumbent, run.budget, _rule_of(run))
         if run.options.sample.epsilon:
             _replace_those_put_back(run)
     if run.options.is_exact and run.options.removals:
         Proof(run).close_gap()
+
+
+def _rule_of(run: Run) -> Rule:
+    return Greedy(persistent=True) if run.options.functions.rule is None else partial(own_rule, run)
 
 
 def _replace_those_put_back(run: Run) -> None:
@@ -25,7 +32,7 @@ def _replace_those_put_back(run: Run) -> None:
     while path.status == "optimal" and len(violated := run.discarded()) < len(path.removed):
         path.removed = violated
         before = run.pool.solve(violated)
-        discard(run, before, run.budget, Greedy(persistent=True))
+        discard(run, before, run.budget, _rule_of(run))
         gain = 0.0 if path.z is None else before.value - float(run.model.cost @ path.z)
         if len(run.discarded()) <= len(violated) and gain <= 1e-8 * max(abs(before.value), 1e-3):
             return

@@ -4,7 +4,7 @@ minimize f(x)   subject to   x in X,   P(g(x, xi) <= 0) >= 1 - epsilon.         
 """
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +32,7 @@ from thesis_lib.chance.restating.layers import solve_restated
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.run import Run
 from thesis_lib.chance.statement import Statement
+from thesis_lib.chance.steps import ChanceStep, UserError
 from thesis_lib.chance.violations import Estimate, Violations
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.duals import fill_in
@@ -110,6 +111,8 @@ class ChanceProblem(Summarized):
         time_limit: float | None = None,
         checkpoint: FilePath | None = None,
         progress: bool = True,
+        callback: Callable[[ChanceStep], bool | None] | None = None,
+        rule: Callable[[ChanceStep], Any] | None = None,
     ) -> ChanceResult:
         """Solve, and fill in each `Variable.value` and the `dual_value` of each deterministic constraint.
 
@@ -143,10 +146,21 @@ class ChanceProblem(Summarized):
         algorithm as printed, one row and one full scan at a time. `workers` is the number of threads, by
         default all cores; a removal is too short to send to a Dask client, so one is left unused. With a
         `checkpoint` file, the same call continues a solve that was stopped or killed.
+
+        `callback(step)` is called after each iteration of pooling and each removal. If it returns True, the
+        solve ends with the status "interrupted". `rule(step)` returns the scenario to remove next, in place
+        of the greedy choice, which is `min(step.support, key=step.objective_without)` for a minimization.
+        A step also has `objective`, `value(variable)`, `multipliers`, `pool` and `removed`.
         """
         given = {name: value for name, value in locals().items() if name not in ("self", "method")}
-        with naming_scenarios(labels := labels_of(self._statement.scenarios)):
-            result = _solve(self._statement, method, given)
+        labels, raised = labels_of(self._statement.scenarios), None
+        try:
+            with naming_scenarios(labels):
+                result = _solve(self._statement, method, given)
+        except UserError as carrier:
+            raised = carrier.args[0]
+        if raised is not None:  # Outside the handler, so that it keeps its own cause and context.
+            raise raised
         if result.status in ("infeasible", "unbounded"):
             result = replace(result, message=f"{result.message} {SEE_DIAGNOSIS}".strip())
         self._last = result if labels is None else result._labelled(labels)

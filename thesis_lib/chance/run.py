@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import closing, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from thesis_lib._base.clock import Clock
+from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import Threads, one_blas_thread
+from thesis_lib.algorithms import discarding
+from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.checkpoint import Checkpoint, identity_of
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.options import Options
@@ -18,6 +21,7 @@ from thesis_lib.chance.pools.assembly import relaxation_for, separator_for
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.statement import Statement
+from thesis_lib.chance.steps import ChanceStep
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers.cones import Array
 
@@ -45,6 +49,8 @@ class Run:
                 options.checkpoint, identity, self.model.column_scales, statement.is_as_released
             )
         self.path = self.checkpoint.load() if self.checkpoint else Path()
+        self._has_callback = False  # Only a run that is carried out reports, and not one that serves another.
+        self._shown, self._cuts = self.path.z, self.pool.relaxation.cuts
         self.error: SolverError | None = None
         self.ray: Array | None = None  # These two prove an unbounded problem.
         self.feasible_point: Array | None = None
@@ -53,6 +59,7 @@ class Run:
         """The time limit and Ctrl-C leave their status in the path, and a failure stays in `error`."""
         options = self.options
         activity, total = "Removing" if options.removals else "Solving", options.sample.most_removals or None
+        self._has_callback = options.functions.callback is not None
         self.clock.bar = Progress(activity, "scenarios", total, show=options.progress)
         with (
             self.clock.running(),
@@ -62,8 +69,10 @@ class Run:
             try:
                 if not self.clock.stopped_by:
                     method(self)
+                    self.show_answer()
             except SolverError as error:
                 self.error = error
+        self._has_callback = False
         if self.clock.stopped_by:
             self.path.status = self.clock.stopped_by
         if self.checkpoint:
@@ -87,7 +96,8 @@ class Run:
 
     def solve_without(self, removed: list[int]) -> Outcome:
         """Pool, and confirm an unbounded direction by finding a feasible point."""
-        outcome = self.pool.solve(removed)
+        is_shown = self._has_callback and not self.pool.iterations  # The pooling of step 0.
+        outcome = self.pool.solve(removed, observe=self._show_iterate if is_shown else None)
         if outcome.status == "unbounded":
             check = self.new_pool(self.statement, self.model.without_objective()).solve(removed)
             return check if check.status == "infeasible" else outcome
@@ -116,6 +126,7 @@ class Run:
         if self.validation:
             violated = self.validation.scan(outcome.z).violated(VIOLATION_TOLERANCE)
             violation = len(violated) / self.validation.count
+        self._cuts = self.pool.relaxation.cuts
         self.clock.bar.count = len(self.path.removed) + (scenario >= 0)
         self.clock.bar.remark = f"objective {self.model.objective(outcome.z):.6g}"
         return Step(scenario, outcome.z, self.pool.support(outcome), violation, self.clock.seconds)
@@ -130,15 +141,45 @@ class Run:
         return removed if z is None else self.violated(z, removed)
 
     def violated(self, z: Array, removed: list[int]) -> list[int]:
-        """Those of the removed scenarios that cannot be put back without changing the solution z.
-
-        Each is worse than every kept one, so that a solver's noise does not tell twins apart.
-        """
+        """Those of the removed scenarios that cannot be put back without changing the solution z."""
         if not removed:
             return []
         worst = self.slacks.scan(z, self.slacks.count).slacks.max(axis=1)
-        level = self.delta + np.delete(worst, removed).max(initial=0.0)
-        return [scenario for scenario in removed if worst[scenario] > level]
+        return discarding.violated(worst, removed, self.delta)
+
+    def show_answer(self) -> None:
+        """Give the path's answer to the user's callback, if it is new."""
+        if self._has_callback and self.path.z is not None and self.path.z is not self._shown:
+            self._shown = self.path.z
+            self._show(self.as_shown(self.path.z, self._cuts, self.path.steps[-1].support, is_feasible=True))
+
+    def as_shown(self, z: Array | None, cuts: Cuts, support: np.ndarray, *, is_feasible: bool) -> ChanceStep:
+        removed = self.path.removed
+        return ChanceStep(
+            self.statement, self._spare_pool, z, cuts, support, removed, is_feasible=is_feasible
+        )
+
+    def _show_iterate(self, outcome: Outcome) -> None:
+        cuts = self.pool.relaxation.cuts[: outcome.cuts]
+        z = outcome.z if outcome.status == "optimal" else None
+        self._show(self.as_shown(z, cuts, self.pool.support(outcome), is_feasible=False))
+
+    def _show(self, step: ChanceStep) -> None:
+        if self.options.functions.wants_stop(step):
+            raise Stopped("interrupted")
+
+    @cached_property
+    def _spare_pool(self) -> Pool:
+        """For the questions of the user's functions, which may come after the time limit."""
+        model, tuned = self.model, self.options.tuned
+        return Pool(
+            relaxation_for(model, lambda: np.inf, tuned=self.engine == "compiled simplex"),
+            separator_for(self.statement, model, self.delta, tuned=tuned),
+            gamma=self.options.gamma,
+            tuned=tuned,
+            parallel=self._map,
+            tick=lambda: None,
+        )
 
     def _map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         def in_time(item: Any) -> Any:
@@ -152,6 +193,7 @@ class Run:
             raise
 
     def _tick(self) -> None:
+        self.show_answer()
         if self.checkpoint:
             self.checkpoint.save(self.path)
         self.clock.check()

@@ -7,44 +7,24 @@
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 
 from thesis_lib._base.clock import Stopped
-from thesis_lib.chance.model import Cuts, Model
+from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
+from thesis_lib.algorithms.discarding import Trials
+from thesis_lib.chance.model import Model
 from thesis_lib.errors import SolverError
 from thesis_lib.solvers import clarabel
 from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
 from thesis_lib.solvers.highs import HighsModel
 
-if TYPE_CHECKING:
-    from thesis_lib.solvers.kernels.simplex import Vertex
-
 ParallelMap = Callable[..., list[Any]]
 _NONE = np.empty(0)
 LARGE = 20_000  # Entries of a program that may take long enough to be worth a thread that waits for Ctrl-C.
-
-
-@dataclass(slots=True)
-class Outcome:
-    """The end of a solve: "optimal", "unbounded", "infeasible", "time_limit" or "failed"."""
-
-    status: str
-    value: float
-    z: Array
-    multipliers: Array  # One for each cut that was in the pool, which later only grows at its end.
-    ray: Array | None = None
-    vertex: "Vertex | None" = None
-    detail: str = ""
-    cuts: int = 0  # The size of the pool at the time.
-    support: np.ndarray | None = None  # Filled in by the pool.
-
-
-# A lower bound for each trial, and a function that gives the outcome of trial t.
-Trials = tuple[Array, Callable[[int], Outcome]]
 
 
 def linear_program(program: ConeProgram, **options: Any) -> HighsModel:

@@ -8,30 +8,27 @@ from typing import Protocol
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib.algorithms import chance_protocols
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.pools.slacks import AffineSlacks, Scan, Slacks
 from thesis_lib.solvers.cones import Array
 
 
-class Separator(Protocol):
+class Separator(chance_protocols.Separator, Protocol):
+    """What a `Pool` asks beyond the algorithm, to keep the pool well stocked."""
+
     batch: int
     delta: float
 
     @property
     def slacks(self) -> Slacks: ...
 
-    def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None) -> Cuts | None:
-        """New cuts, or None if the outcome stands for the `kept` scenarios (among the `first` so many)."""
-
     def nearby(self, z: Array, kept: np.ndarray, count: int) -> Cuts | None:
         """Cuts that hold at z but are likely to be called for soon."""
 
     def next_in_line(self, z: Array, kept: np.ndarray, rows: np.ndarray) -> Cuts | None:
         """The tightest cuts at z of these rows, more of a row the more often it is listed."""
-
-    def forget(self, cuts: Cuts) -> None:
-        """These cuts have left the pool."""
 
 
 def pairs_above(scan: Scan, level: float, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, Array]:

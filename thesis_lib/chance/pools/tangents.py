@@ -29,6 +29,10 @@ class _NoTangentError(SolverError):
     pass
 
 
+def _length(plane: Array) -> float:
+    return max(np.abs(plane[:-1]).max(), 1e-12 * abs(plane[-1]), 1e-300)
+
+
 class TangentSeparator:
     def __init__(
         self,
@@ -72,6 +76,12 @@ class TangentSeparator:
         if cuts is None:
             self._rounds = 0
         return cuts
+
+    def lengths(self, z: Array, scenario: int, rows: np.ndarray) -> Array:
+        """What the tangents at z to these rows are divided by as they enter the pool."""
+        if not self.slacks.row_counts:
+            self.slacks.scan(z, 1)
+        return np.array([_length(self._tangent(z, scenario, row)[0]) for row in rows])
 
     def _towards(self, z: Array, kept: np.ndarray, first: int | None) -> Cuts | None:
         """Tangents at z, or on the way to it if they would overflow or lose their constants to rounding."""
@@ -129,7 +139,7 @@ class TangentSeparator:
         if first_tangents:  # A short step shows a wrong slope that long ones can miss.
             probe = z + 0.01 * (self._centre - z)
             self._check_recent(probe, self.slacks.scan(probe, first))
-        lengths = [max(np.abs(plane[:-1]).max(), 1e-12 * abs(plane[-1]), 1e-300) for plane in planes]
+        lengths = list(map(_length, planes))
         scaled = replace(cuts, planes=np.array(planes) / np.array(lengths)[:, None])
         return scaled, slacks.max() if all(touching) or slacks.max() < 1e-5 else np.inf
 

@@ -33,7 +33,8 @@ def solve_expectation(solve: results.Solver, statement: Statement, options: Opti
         return solve(statement, options)
     expectation, layout = _Expectation(statement), Layout(statement.variables)
     affordable = max(_MOST_COLUMNS // max(expectation.columns, 1), _FEWEST_SCENARIOS)
-    wants_all = options.is_patient or not (options.removals or options.is_candidate)
+    may_be_rough = (options.removals or options.is_candidate) and not options.functions.are_given
+    wants_all = options.is_patient or not may_be_rough
     if wants_all or not expectation.columns or statement.count <= affordable:
         result = solve(expectation.restated(statement.count), options)
         return results.with_decisions(result, statement, results.decisions_of(result, layout))

@@ -13,8 +13,8 @@ stretches of queues that gain most per scenario, so a tie or a cluster goes as a
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib.algorithms.discarding import Removal
 from thesis_lib.chance.budget import ROUNDING, Budget
-from thesis_lib.chance.discarding import Removal
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.rules.greedy import best_tied_group

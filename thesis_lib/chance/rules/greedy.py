@@ -6,8 +6,8 @@ place of each. The rule then looks for the tied group that gains most per scenar
 
 import numpy as np
 
+from thesis_lib.algorithms.discarding import Removal
 from thesis_lib.chance.budget import Budget
-from thesis_lib.chance.discarding import Removal
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.relaxations import Outcome
 

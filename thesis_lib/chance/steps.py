@@ -1,0 +1,184 @@
+"""What a user's `callback` and `rule` see of a solve, in the user's units, signs and scenario numbers."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib._base.display import Summarized, abridged
+from thesis_lib.algorithms.chance_protocols import Cuts
+from thesis_lib.chance.pooling import Pool
+from thesis_lib.chance.pools.tangents import TangentSeparator
+from thesis_lib.chance.statement import Statement
+from thesis_lib.errors import InputError
+from thesis_lib.modeling.duals import multipliers
+from thesis_lib.solvers.cones import Array
+
+
+class Numbering:
+    """The user's scenarios and the pool's, which has a copy of each for every group.
+
+    A user's scenario is its position or, with named groups, the pair of a group and a position. The copies
+    that serve the random `constraints` come last, and have no name, since they cannot be removed.
+    """
+
+    def __init__(self, statement: Statement) -> None:
+        self._count = statement.count // len(statement.groups)
+        self._groups = [group.name for group in statement.chance_groups if group.name]
+        self._end = self._count * len(statement.chance_groups)
+
+    def removable(self, copies: Sequence[int] | np.ndarray) -> np.ndarray:
+        copies = np.array(copies, np.intp)
+        return copies[copies < self._end]
+
+    def named(self, copies: Sequence[int] | np.ndarray) -> Any:
+        copies = self.removable(copies)
+        if not self._groups:
+            return copies
+        return [(self._groups[copy // self._count], copy % self._count) for copy in copies.tolist()]
+
+    def copy_of(self, scenario: Any, source: str) -> int:
+        """`source` begins the message of the error, as in "rule returned"."""
+        is_pair = bool(self._groups) and isinstance(scenario, tuple) and len(scenario) == 2
+        group, position = scenario if is_pair else (None, scenario)
+        is_whole = isinstance(position, int | np.integer) and not isinstance(position, bool)
+        has_group = not self._groups or (isinstance(group, str) and group in self._groups)
+        if not (is_whole and has_group and 0 <= position < self._count):
+            wanted = f"a position from 0 to {self._count - 1:,}"
+            wanted = f"a pair of one of the groups {self._groups} and {wanted}" if self._groups else wanted
+            raise InputError(f"{source} {scenario!r}, but a scenario is {wanted}, as in step.support.")
+        return int(position) + (self._groups.index(str(group)) * self._count if is_pair else 0)
+
+
+class ChanceStep(Summarized):
+    """One solution on the way through Pool & Discard. It can be kept, and read after the solve.
+
+    `phase` is "pooling" or "discarding". `is_feasible` says whether all kept scenarios hold, which is true of
+    the last step of pooling and of all later ones. `objective` is infinite while the pool is too small to
+    bound it. `pool` lists the scenarios that the solver was given, `support` those of them that the solution
+    rests on, and `removed` those given up so far, in order. Each is an array of positions or, with named
+    groups, a list of pairs (group, position).
+    """
+
+    _TITLE = "Step of Pool & Discard"
+
+    def __init__(
+        self,
+        statement: Statement,
+        spare_pool: Pool,
+        z: Array | None,
+        cuts: Cuts,
+        support: np.ndarray,
+        removed: list[int],
+        *,
+        is_feasible: bool,
+    ) -> None:
+        """Questions are answered on `spare_pool`, so that asking them does not change the solve."""
+        self._numbering, self._spare, self._model = Numbering(statement), spare_pool, spare_pool.model
+        self._z, self._cuts, self._support, self._removed = z, cuts, support, list(removed)
+        self.phase = "discarding" if removed else "pooling"
+        self.is_feasible = is_feasible
+        self.objective = -statement.sign * np.inf if z is None else self._model.objective(z)
+        self.support = self._numbering.named(support)
+        self.removed = self._numbering.named(removed)
+
+    @cached_property
+    def pool(self) -> Any:
+        return self._numbering.named(np.setdiff1d(self._cuts.scenarios, self._removed))
+
+    def value(self, variable: cp.Variable | str) -> Array:
+        """A Variable's value at this step, or NaN while the objective is unbounded."""
+        layout = self._model.layout
+        x = np.full(layout.size, np.nan) if self._z is None else self._model.decision(self._z)
+        for own, value in layout.unpack(x).items():
+            if own is variable or (isinstance(variable, str) and own.name() == variable):
+                return value
+        names = abridged(own.name() for own in layout.variables)
+        raise InputError(f"The step has no variable {variable}. It has {names}.")
+
+    @cached_property
+    def multipliers(self) -> Array:
+        """For each of `support`: the objective's gain per unit by which all its rows are loosened.
+
+        These are the mu of section 4.3.2, so none is negative. Integer variables are held at their values.
+        """
+        model, support = self._model, self._numbering.removable(self._support)
+        if self._z is None or not len(support):
+            return np.empty(0)
+        cuts = self._cuts[~np.isin(self._cuts.scenarios, self._removed)]
+        program, heads = model.program(cuts)
+        whole = np.flatnonzero(model.steps)
+        duals = np.abs(multipliers(program, whole, self._z[whole])[heads])
+        prices = np.zeros(len(support))
+        for place, scenario in enumerate(support):
+            own = cuts.scenarios == scenario
+            prices[place] = duals[own] @ self._row_scales(scenario, cuts.rows[own])
+        return abs(model.cost_scale) * prices
+
+    def objective_without(self, scenario: Any) -> float:
+        """The optimal objective if this scenario is removed too: problem (4.3.3), pooled to its end."""
+        copy = self._numbering.copy_of(scenario, "objective_without was given")
+        outcome = self._spare.solve([*self._removed, copy])
+        if outcome.status == "optimal":
+            return self._model.objective(outcome.z)
+        return float(np.sign(self._model.cost_scale)) * (
+            np.inf if outcome.status == "infeasible" else -np.inf
+        )
+
+    def _row_scales(self, scenario: int, rows: np.ndarray) -> Array:
+        """What the user's rows were multiplied by to make the cuts."""
+        separator = self._spare.separator
+        if not isinstance(separator, TangentSeparator):
+            return self._model.row_scales[rows]
+        assert self._z is not None
+        return 1 / separator.lengths(self._z, scenario, rows)
+
+    def _summary(self) -> dict[str, str]:
+        rows = {"phase": self.phase, "objective": f"{self.objective:.6g}"}
+        return rows | {name: abridged(getattr(self, name)) for name in ("support", "pool", "removed")}
+
+
+class UserError(Exception):
+    """Carries an exception of the user's function past the handlers for the library's own."""
+
+
+class UserFunctions:
+    """The `callback` and `rule` of one call of `solve`. While they run, the Variables hold the step."""
+
+    def __init__(self, callback: Any, rule: Any) -> None:
+        for name, function in (("callback", callback), ("rule", rule)):
+            if function is not None and not callable(function):
+                raise InputError(f"{name} must be a function of a step, not {function!r}.")
+        self.callback, self.rule = callback, rule
+        self.are_given = callback is not None or rule is not None
+        self._choices: dict[int, int] = {}
+
+    def wants_stop(self, step: ChanceStep) -> bool:
+        answer = _called(self.callback, step)
+        if not (answer is None or isinstance(answer, bool | np.bool_)):
+            raise InputError(f"callback must return True to stop, or else False or None, not {answer!r}.")
+        return bool(answer)
+
+    def choice(self, step: ChanceStep) -> int:
+        """The pool's number of the scenario that the rule picks.
+
+        A solve that is repeated in other units makes the same choices, without asking the rule again.
+        """
+        before = hash(tuple(step._removed))
+        if before not in self._choices:
+            scenario = _called(self.rule, step)
+            copy = step._numbering.copy_of(scenario, "rule returned")
+            if copy in step._removed:
+                raise InputError(f"rule returned {scenario}, which has been removed already.")
+            self._choices[before] = copy
+        return self._choices[before]
+
+
+def _called(function: Callable[[ChanceStep], Any], step: ChanceStep) -> Any:
+    step._model.layout.assign(None if step._z is None else step._model.decision(step._z))
+    try:
+        return function(step)
+    except Exception as error:
+        raise UserError(error) from None
