@@ -95,6 +95,7 @@ def refresh(notebook: Path) -> None:
 def check(notebooks: list[Path]) -> int:
     """Compute everything afresh, and compare it with the outputs in the notebooks."""
     command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "-q", "--durations=3"]
+    command += ["-p", "compendium.tolerance"]
     if (width := side_by_side(notebooks)) > 1:  # The timings are masked, so none needs the machine alone.
         command += ["--numprocesses", str(width), "--dist", "loadfile"]
     masks = ["--nbval-sanitize-with", str(Path(__file__).with_name("timings.cfg"))]

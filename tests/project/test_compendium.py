@@ -14,7 +14,9 @@ from compendium import ROOT, counts, execute, schedule, seeds
 from compendium.book import chapters, front, manual
 from compendium.book.docstrings import docstring_markdown
 from compendium.records import read_record
+from compendium.tolerance import agree
 from thesis_lib.report import Report
+from thesis_lib.report.claims import claims_html, judge
 
 CODE = """\
 import time
@@ -180,6 +182,43 @@ def test_a_changed_number_fails_the_check_and_a_timing_does_not(notebook):
     assert execute.check([notebook]) == 0
     notebook.write_text(notebook.read_text().replace("42 apples", "41 apples"))
     assert execute.check([notebook]) == 1
+
+
+def test_a_count_is_checked_within_its_tolerance(notebook):
+    table = 'report.table("work", pd.DataFrame({"passes": [100 + seed]}), "Work.", counts=["passes"])'
+    content = nbformat.read(notebook, as_version=4)
+    content.cells[2].source = CODE.split("report.claim")[0] + f"import pandas as pd\n{table}"
+    nbformat.write(content, notebook)
+    execute.refresh(notebook)
+    for seed, status in [(10, 0), (30, 1)]:
+        content = nbformat.read(notebook, as_version=4)
+        content.cells[1].source += f"\nseed = {seed}"
+        nbformat.write(content, notebook)
+        assert execute.check([notebook]) == status
+
+
+@pytest.mark.parametrize(
+    ("other", "agrees"),
+    [
+        ("cost 100 after 2 iterations, 1,100 scenario solves, 3.0 passes", True),
+        ("cost 101 after 1 iteration, 980 scenario solves, 3.5 passes", False),
+        ("cost 100 after 3 iterations, 980 scenario solves, 3.5 passes", False),
+        ("cost 100 after 1 iteration, 1,200 scenario solves, 3.5 passes", False),
+        ("cost 100 after 1 iteration, 980 scenario solves, 2.9 passes", False),
+        ("cost 100 after 1 cut, 980 scenario solves, 3.5 passes", False),
+    ],
+)
+def test_only_counts_get_a_tolerance(other, agrees):
+    assert agree("cost 100 after 1 iteration, 980 scenario solves, 3.5 passes", other) == agrees
+
+
+def test_a_claim_on_counts_must_keep_its_verdict():
+    def shown(ours, counted=True):
+        return claims_html([judge("1", "s", thesis=70, ours=ours, tolerance=6, reason="r", counted=counted)])
+
+    assert agree(shown(67), shown(75))
+    assert not agree(shown(75), shown(77))
+    assert not agree(shown(67, counted=False), shown(75, counted=False))
 
 
 def test_wrong_arguments_are_errors(notebook):

@@ -25,6 +25,7 @@ class Claim:
     verdict: str
     cause: str
     timed: bool
+    counted: bool = False
 
 
 def judge(
@@ -40,6 +41,7 @@ def judge(
     stand_in: bool = False,
     cause: str = "",
     timed: bool = False,
+    counted: bool = False,
     format: Format | None = None,
 ) -> Claim:
     """Judge one claim, in one of three ways.
@@ -47,7 +49,8 @@ def judge(
     A value is reproduced when |ours - thesis| <= `tolerance`. A statement is reproduced when the computed
     condition `holds`. With `comparable=False` there is no test. `reason` justifies the tolerance, states the
     condition, or says why there is no test. `cause` is shown if the claim fails. `timed` marks a claim that
-    rests on the clock, whose outcome may change from run to run.
+    rests on the clock, whose outcome may change from run to run. `counted` marks one whose `ours` shows
+    counts of work, which may differ a little between processors. Its verdict may not.
 
     `holds` may be "too close to call", as the tests in `evidence` return it. `stand_in` marks a test on other
     data than the thesis's, which can neither reproduce nor refute it and so has verdicts of its own.
@@ -66,16 +69,20 @@ def judge(
         verdict, test = passed if holds else failed, reason
     explanation = (cause or "cause not established") if verdict == failed else ""
     published, found = cell_text(thesis, format), cell_text(ours, format)
-    return Claim(where, statement, published, found, test, verdict, explanation, timed)
+    return Claim(where, statement, published, found, test, verdict, explanation, timed, counted)
 
 
 def claims_html(claims: Iterable[Claim], caption: str = "") -> str:
     header = ["where", "claim", "thesis", "ours", "test", "verdict"]
     rows = [
         "".join(cell_html(text, left=True) for text in (claim.where, claim.statement, claim.thesis))
-        + cell_html(claim.ours, timing=claim.timed, left=True)
+        + cell_html(claim.ours, mark="timing" if claim.timed else "count" if claim.counted else "", left=True)
         + cell_html(claim.tolerance, left=True)
-        + cell_html(claim.verdict + (claim.cause and f": {claim.cause}"), timing=claim.timed, left=True)
+        + cell_html(
+            claim.verdict + (claim.cause and f": {claim.cause}"),
+            mark="timing" if claim.timed else "",
+            left=True,
+        )
         for claim in claims
     ]
     return frame_html(caption, header, rows, left=header)

@@ -115,12 +115,14 @@ class Report:
         *,
         formats: Mapping[Any, Format] | None = None,
         timings: Collection[Any] = (),
+        counts: Collection[Any] = (),
         thesis: pd.DataFrame | None = None,
     ) -> None:
         """Show a table and save it as CSV.
 
         `label` is the thesis's number, such as "4.2", or a word for a table of our own. `formats` gives
-        format specifications by column, and `timings` names the columns that depend on the clock. A named
+        format specifications by column, and `timings` names the columns that depend on the clock. `counts`
+        names those that count work, such as iterations, and may differ a little between processors. A named
         index becomes a column.
 
         `thesis` holds published values under our columns' names, and is indexed by the columns that identify
@@ -130,7 +132,7 @@ class Report:
             table = table.reset_index()
         published = () if thesis is None else (*thesis.index.names, *thesis.columns)
         if unknown := [
-            name for name in (*(formats or ()), *timings, *published) if name not in table.columns
+            name for name in (*(formats or ()), *timings, *counts, *published) if name not in table.columns
         ]:
             raise InputError(f"Table {label} has no column {unknown[0]!r}; it has {list(table.columns)}.")
         if thesis is not None:
@@ -138,7 +140,7 @@ class Report:
             caption += " The thesis's values are in brackets."
         path, title = self._register("table", label, caption)
         write_csv(path, table)
-        html = self._outputs[path.name]["html"] = table_html(table, title, formats or {}, timings)
+        html = self._outputs[path.name]["html"] = table_html(table, title, formats or {}, timings, counts)
         self._save_record()
         _show(f'<a id="{path.stem}"></a>{html}', title)
 

@@ -1,4 +1,5 @@
 """Tables as HTML. Cells that depend on the clock are marked, so that the check of a notebook skips them.
+Counts that rounding can change are marked too, and the check compares them within a tolerance.
 
 Two kinds of column are shown inside the cells of a column X: "X, thesis" has the published value, and
 "X, at least" a lower bound where a capped run left X empty.
@@ -36,8 +37,8 @@ def cell_text(value: Any, style: Format | None = None) -> str:
     return str(value)
 
 
-def cell_html(text: str, *, timing: bool = False, left: bool = False, beside: str = "") -> str:
-    content = f'<span class="timing">{escape(text)}</span>' if timing else escape(text)
+def cell_html(text: str, *, mark: str = "", left: bool = False, beside: str = "") -> str:
+    content = f'<span class="{mark}">{escape(text)}</span>' if mark else escape(text)
     if beside:
         content += f' <small class="thesis">({escape(beside)})</small>'
     return f'<td style="text-align:left">{content}</td>' if left else f"<td>{content}</td>"
@@ -54,26 +55,31 @@ def frame_html(caption: str, header: list[str], rows: list[str], left: Collectio
 
 
 def table_html(
-    table: pd.DataFrame, caption: str, formats: Mapping[Any, Format], timings: Collection[Any]
+    table: pd.DataFrame,
+    caption: str,
+    formats: Mapping[Any, Format],
+    timings: Collection[Any],
+    counts: Collection[Any] = (),
 ) -> str:
     inside = {f"{name}{suffix}" for name in table for suffix in (THESIS, AT_LEAST)}
     shown = [name for name in table if name not in inside]
     left = [name for name in shown if name not in timings and pd.api.types.is_string_dtype(table[name])]
     styles = {name: _three_digits for name in timings} | dict(formats)
+    marks = dict.fromkeys(counts, "count") | dict.fromkeys(timings, "timing")
     rows = []
     for values in table.itertuples(index=False):
         row = dict(zip(table.columns, values, strict=True))
         rows.append(
-            "".join(_cell(row, name, styles.get(name), name in timings, name in left) for name in shown)
+            "".join(_cell(row, name, styles.get(name), marks.get(name, ""), name in left) for name in shown)
         )
     return frame_html(caption, [str(name) for name in shown], rows, [str(name) for name in left])
 
 
-def _cell(row: dict[Any, Any], name: Any, style: Format | None, timing: bool, left: bool) -> str:
+def _cell(row: dict[Any, Any], name: Any, style: Format | None, mark: str, left: bool) -> str:
     bound, published = row.get(f"{name}{AT_LEAST}"), row.get(f"{name}{THESIS}")
     text = cell_text(row[name], style) if pd.isna(bound) else f"> {cell_text(bound, style)}"
     beside = "" if pd.isna(published) else cell_text(published, style)
-    return cell_html(text, timing=timing, left=left, beside=beside)
+    return cell_html(text, mark=mark, left=left, beside=beside)
 
 
 def _three_digits(value: float) -> str:
