@@ -5,8 +5,10 @@ FROM ?= wheel
 BIN := .venv/bin
 READY := .venv/.installed
 BUILD = $(BIN)/python -m compendium build $(1) --profile "$(PROFILE)" --parameters $(PARAMS)
+# The instruction sets beyond its baseline that NumPy finds on this processor.
+WIDER_SETS = import numpy; print(*numpy.show_config("dicts")["SIMD Extensions"].get("found", []))
 
-.PHONY: all paper published test lint install-check setup lab bench enumeration seeds refresh help
+.PHONY: all paper published test test-processors test-atoms lint install-check setup lab bench enumeration seeds refresh help
 
 all: $(READY) ## Run every notebook that changed, and render reports/quick/index.html
 	@$(call BUILD)
@@ -30,6 +32,14 @@ test: $(READY) ## Run pytest, then check every number in the notebooks with nbva
 
 enumeration: $(READY) ## Check the bounds of random chance models against all their removals; MODELS=2000 of them
 	$(BIN)/python -m tests.chance.best.random_models $(or $(MODELS),2000)
+
+test-processors: $(READY) ## Run make test three times, with NumPy, OpenBLAS and numba each as on an older processor
+	NPY_DISABLE_CPU_FEATURES="$$($(BIN)/python -c '$(WIDER_SETS)')" $(MAKE) test
+	OPENBLAS_CORETYPE=Nehalem $(MAKE) test
+	NUMBA_CPU_NAME=generic $(MAKE) test
+
+test-atoms: $(READY) ## Test every case of every cvxpy atom, of which make test takes a sample
+	THESIS_LIB_EVERY_ATOM=1 $(BIN)/python -m pytest -q --numprocesses logical --maxprocesses 4 tests/modeling/test_every_atom.py
 
 lint: $(READY) ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff check .
@@ -55,7 +65,7 @@ refresh: $(READY) ## Execute the notebooks in place, before a commit that change
 	@$(BIN)/python -m compendium refresh $(ONLY)
 
 help: ## Show this list
-	@awk -F ':.*## ' '/^[a-z%-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z%-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' Makefile
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

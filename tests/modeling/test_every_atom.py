@@ -1,8 +1,10 @@
 """Everything that cvxpy exports is solved as a plain extensive form would be, or refused by name.
 
-The cases take turns with the methods. With THESIS_LIB_EVERY_METHOD=1 each case meets them all.
+The tests that solve take a seeded fifth of their cases, or all with THESIS_LIB_EVERY_ATOM=1. The cases take
+turns with the methods. With THESIS_LIB_EVERY_METHOD=1 every case meets them all.
 """
 
+import cProfile
 import inspect
 import os
 import zlib
@@ -31,6 +33,13 @@ NO_GRADIENT = ("von_neumann_entr", "quantum")
 ELSEWHERE = """And Or Not Xor iff implies FiniteSet SvecPSD SymbolicQuadForm perspective linearize
     real imag gmatmul OpRelEntrConeQuad
     CallbackParam Constant Parameter Variable Constraint Cone Objective Minimize Maximize Problem"""
+
+
+def sample(cases, turn):
+    """The `turn`-th fifth of the cases, so that tests with different turns meet different atoms."""
+    if os.environ.get("THESIS_LIB_EVERY_ATOM") or os.environ.get("THESIS_LIB_EVERY_METHOD"):
+        return list(cases)
+    return [name for name in cases if zlib.crc32(name.encode()) % 5 == turn]
 
 
 def in_turn(name, methods):
@@ -106,20 +115,20 @@ def test_no_export_of_cvxpy_lacks_a_case():
     assert not exported - covered - set(ELSEWHERE.split())
 
 
-@pytest.mark.parametrize("name", FUNCTIONS | NESTED)
+@pytest.mark.parametrize("name", sample(FUNCTIONS | NESTED, 0))
 def test_function_in_two_stages(name):
     f = (FUNCTIONS | NESTED)[name]
     check_two_stage(name, lambda y, d, q: (total(f, y + d) + q * total(f, y), []))
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", sample(FUNCTIONS, 1))
 def test_function_in_a_chance_constraint(name):
     f = FUNCTIONS[name]
     methods = [m for m in CHANCE if m != "linearized" or not name.startswith(NO_GRADIENT)]
     check_chance(name, lambda x, t, d, q: total(f, x + d) + q * total(f, x) <= t, methods)
 
 
-@pytest.mark.parametrize("name", CURVED)
+@pytest.mark.parametrize("name", sample(CURVED, 2))
 def test_subgradient(name):
     x, d = cp.Variable(3), cp.Parameter(3)
     g, point = FUNCTIONS[name](x + d), {x: PULL + [0.01, -0.03, 0.06], d: SHIFTS[0]}
@@ -132,14 +141,14 @@ def test_subgradient(name):
     np.testing.assert_allclose(subgradients(g, [x], point)[0], (values[:3] - values[3:]).T / 2e-6, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", WITH_DATA)
+@pytest.mark.parametrize("name", sample(WITH_DATA, 0))
 def test_data_in_a_place_of_its_own(name):
     f = WITH_DATA[name]
     check_two_stage(name, lambda y, d, q: (total(lambda v: f(v, d), y), []))
     check_chance(name, lambda x, t, d, q: total(lambda v: f(v, d), x) + 0 * d[0] <= t)
 
 
-@pytest.mark.parametrize("name", NESTED)
+@pytest.mark.parametrize("name", sample(NESTED, 1))
 def test_nested_problem_in_a_chance_constraint(name):
     f = NESTED[name]
     check_chance(name, lambda x, t, d, q: q * total(f, x) + d @ x <= t)
@@ -150,7 +159,7 @@ def test_nested_problem_in_a_chance_constraint(name):
             check_chance(name, lambda x, t, d, q: total(f, x + d) <= t)
 
 
-@pytest.mark.parametrize("name", CONSTRAINTS)
+@pytest.mark.parametrize("name", sample(CONSTRAINTS, 0))
 def test_constraint_in_two_stages(name):
     def stage(y, d, q):
         t = cp.Variable()
@@ -159,7 +168,7 @@ def test_constraint_in_two_stages(name):
     check_two_stage(name, stage)
 
 
-@pytest.mark.parametrize("name", CONSTRAINTS)
+@pytest.mark.parametrize("name", sample(CONSTRAINTS, 1))
 def test_constraint_as_a_chance_constraint(name):
     def row(x, t, d, q):
         return CONSTRAINTS[name](x + (d - cp.mean(d) if name in ("Equality", "Zero") else d), t)
@@ -171,7 +180,7 @@ def test_constraint_as_a_chance_constraint(name):
         check_chance(name, row, least=0)
 
 
-@pytest.mark.parametrize("name", CONSTRAINTS)
+@pytest.mark.parametrize("name", sample(CONSTRAINTS, 2))
 def test_violation_is_zero_on_the_boundary(name):
     d, t = cp.Parameter(3), cp.Variable()
     v = cp.Variable(3)
@@ -192,12 +201,19 @@ def test_what_is_not_convex_is_refused_by_name(name):
         tl.ChanceProblem(cp.Minimize(x[0]), [], [term <= 1], {d: SHIFTS})
 
 
+def calls_to_evaluate(expression, x, d, scenarios):
+    """A loop over the scenarios would make more calls for more of them."""
+    with cProfile.Profile() as profile:
+        expressions.evaluate(expression, {d: np.resize(SHIFTS, (scenarios, 3))}, {x: PULL})
+    return sum(entry.callcount for entry in profile.getstats())
+
+
 @pytest.mark.parametrize("name", FUNCTIONS | NOT_CONVEX)
-def test_value_on_arrays(name, monkeypatch):
+def test_value_on_arrays(name):
     f, x, d = (FUNCTIONS | NOT_CONVEX)[name], cp.Variable(3), cp.Parameter(3)
     for expression in (f(PULL + d), f(x + d)):
         if name in FUNCTIONS and expression.variables():
-            monkeypatch.delattr(expressions, "_one_by_one")
+            assert calls_to_evaluate(expression, x, d, 3) >= calls_to_evaluate(expression, x, d, 30)
         is_rational = expression.variables() and name.startswith(("quantum", "von_neumann_entr-"))
         tolerance = 1e-2 if is_rational else 1e-10
         values = expressions.evaluate(expression, {d: SHIFTS}, {x: PULL})
@@ -206,7 +222,7 @@ def test_value_on_arrays(name, monkeypatch):
             np.testing.assert_allclose(value, expected.reshape(expression.shape), atol=tolerance)
 
 
-@pytest.mark.parametrize("name", CURVED)
+@pytest.mark.parametrize("name", sample(CURVED, 3))
 def test_value_is_that_of_the_conic_form_also_outside_the_domain(name):
     x, d = cp.Variable(3), cp.Parameter(3)
     points = np.array([[-0.9, 1.2, 0.5], [1, -0.2, 0.7], [1, 0.6, -0.4], [-1, -2, -0.5]])
