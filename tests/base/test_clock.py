@@ -5,9 +5,9 @@ import pytest
 from thesis_lib._base.clock import Clock
 
 
-def test_an_interrupt_inside_a_system_error(monkeypatch):
-    monkeypatch.setattr(Clock, "raises_interrupts", False)
+def test_an_interrupt_inside_a_system_error():
     clock = Clock()
+    clock.raises_interrupts = False  # An earlier Report may have set it for all clocks.
     with clock.running():
         raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
     assert clock.stopped_by == "interrupted"
