@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import thesis_lib as tl
 from thesis_lib.chance.best.conflicts import Conflicts
-from thesis_lib.chance.best.exact import solve_ladders, solve_with_big_m
-from thesis_lib.chance.best.groups import Groups
-from thesis_lib.chance.best.ladders import ladders_of
-from thesis_lib.chance.best.program import at_the_floors
+from thesis_lib.chance.best.exact import solve_mixing_sets, solve_with_big_m
+from thesis_lib.chance.best.mixing import mixing_sets_of
+from thesis_lib.chance.best.partition import Partition
+from thesis_lib.chance.best.program import at_the_quantiles
 from thesis_lib.chance.best.search import Search
 
 COUNT = 7
@@ -137,13 +137,13 @@ def test_each_integer_program_needs_no_help(rows, engine, seed):
     def alone(run):
         run.path.status = "infeasible"
         search = Search(run, 0.0)
-        ladders = ladders_of(run.model, search.choices)
+        ladders = mixing_sets_of(run.model, search.choices)
         with search.stage(np.inf):
             if engine == "conflicts":
                 Conflicts(search).close_gap()
             else:
-                solve = solve_ladders if engine == "ladders" else solve_with_big_m
-                solve(search, at_the_floors(run.model, ladders), ladders)
+                solve = solve_mixing_sets if engine == "ladders" else solve_with_big_m
+                solve(search, at_the_quantiles(run.model, ladders), ladders)
 
     model = drawn(seed, rows, [0, 0, 2])
     with patch("thesis_lib.chance.big_m.solve_auto", alone):
@@ -160,9 +160,9 @@ def test_the_bound_from_groups_never_passes_the_best_removal(rows, seed):
     def only_groups(run):
         run.path.status = "infeasible"
         search = Search(run, 0.0)
-        floored = at_the_floors(run.model, ladders_of(run.model, search.choices))
+        relaxed = at_the_quantiles(run.model, mixing_sets_of(run.model, search.choices))
         with search.stage(np.inf):
-            Groups(search, floored, search.point).balance()
+            Partition(search, relaxed, search.point).balance()
         bounds.append(-(run.model.cost_scale * search.bound + run.model.offset) / model.units[1])
 
     model = drawn(seed, rows, [0, 2])

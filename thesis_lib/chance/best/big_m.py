@@ -1,7 +1,7 @@
 """Proven values of M for g_ij(z) <= M_ij (1 - y_i). No M is guessed.
 
-Of k + 1 disjoint groups of scenarios one stays whole, so the largest g_ij that any single group allows is a
-valid M. Two things make it small. Each row gets groups of its own, over which its tightest scenarios are
+Of k + 1 disjoint parts of the scenarios one stays whole, so the largest g_ij that any single part allows is a
+valid M. Two things make it small. Each row gets a partition of its own, over which its tightest scenarios are
 spread, and only decisions that beat the best one so far are considered.
 """
 
@@ -25,9 +25,9 @@ _EFFORT = 1e-4  # Of one linear program that starts from the last one's basis.
 class BigM:
     """Upper bounds on linear rows, over all decisions that some removal allows and that beat the best."""
 
-    def __init__(self, search: Search, floored: Model) -> None:
-        """`floored` is a flat model with its ladders at their floors."""
-        self._search, model = search, floored
+    def __init__(self, search: Search, relaxed: Model) -> None:
+        """`relaxed` is a flat model with its mixing sets at their quantiles."""
+        self._search, model = search, relaxed
         program, _ = model.program(model.cuts(_NO_ROWS, _NO_ROWS))
         if np.isfinite(search.value):
             program = extended(program, sp.csr_array(model.cost[None]), np.array([search.value + 1e-7]))
@@ -48,13 +48,13 @@ class BigM:
         slopes, sides = sp.csr_array(program.A)[heads], program.b[heads]
         slopes.resize(len(cuts), len(self._lower))
         big_m, scenarios = np.full(len(cuts), -np.inf), np.unique(cuts.scenarios)
-        effort = _EFFORT * len(self._search.choices.deal(scenarios))
+        effort = _EFFORT * len(self._search.choices.partition(scenarios))
         self._search.require(effort * np.count_nonzero(wanted))
         for row in np.unique(cuts.rows[wanted]):
             places = np.flatnonzero(wanted & (cuts.rows == row))
             ranked = scenarios[np.argsort(-slacks[scenarios, row], kind="stable")]
-            for group in self._search.choices.deal(ranked):
-                is_held = np.isin(cuts.scenarios, group)
+            for part in self._search.choices.partition(ranked):
+                is_held = np.isin(cuts.scenarios, part)
                 open_places = places[~is_held[places]]
                 largest = self._largest(slopes[open_places].toarray(), slopes[is_held], sides[is_held])
                 big_m[open_places] = np.maximum(big_m[open_places], largest - sides[open_places])
@@ -81,7 +81,7 @@ class BigM:
             self._search.spend(_EFFORT)
             highs.set_costs(columns, -slope)
             status = highs.solve()
-            if status == "infeasible" and place == 0:  # No decision of interest keeps this group.
+            if status == "infeasible" and place == 0:  # No decision of interest keeps this part.
                 break
             largest[place] = -highs.objective if status == "optimal" else np.inf
         return largest

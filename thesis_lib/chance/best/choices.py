@@ -19,7 +19,7 @@ class Choices:
         return len(self.fill(-self.budget.weights))
 
     @cached_property
-    def twins(self) -> np.ndarray:
+    def duplicates(self) -> np.ndarray:
         """For each scenario, the first one with the same data in the same group. They go or stay together."""
         tables = [data.reshape(len(data), -1) for data in self._scenarios.values()]
         keys = np.ascontiguousarray(np.column_stack([*tables, self.budget.groups]) + 0.0)
@@ -36,11 +36,11 @@ class Choices:
             chosen.append(members[np.cumsum(budget.weights[members]) <= limit + ROUNDING])
         return np.concatenate(chosen)
 
-    def deal(self, ranked: np.ndarray) -> list[np.ndarray]:
-        """Hands of these scenarios, of which every removal leaves one whole: k + 1 for k removals.
+    def partition(self, ranked: np.ndarray) -> list[np.ndarray]:
+        """Parts of these scenarios, of which every removal leaves one whole: k + 1 for k removals.
 
-        They are dealt back and forth in the order given. A scenario that cannot be removed is in every hand.
-        Of several groups of the budget, only that of the first scenario is dealt.
+        The parts take scenarios in turn, back and forth. One that cannot be removed is in every part. Of
+        several groups of the budget, only that of the first scenario is used.
         """
         budget = self.budget
         removable = budget.affordable(ranked)
@@ -55,17 +55,17 @@ class Choices:
             return [always]
         turn, seat = np.divmod(np.arange(len(removable)), count)
         seat = np.where(turn % 2, count - 1 - seat, seat)
-        hands = np.split(removable[np.argsort(seat, kind="stable")], np.cumsum(np.bincount(seat))[:-1])
-        return [np.append(hand, always) for hand in hands]
+        parts = np.split(removable[np.argsort(seat, kind="stable")], np.cumsum(np.bincount(seat))[:-1])
+        return [np.append(part, always) for part in parts]
 
     def spending(self, firsts: np.ndarray) -> tuple[sp.csr_array, Array]:
-        """The budget as rows and limits, for binaries that remove these scenarios with their twins.
+        """The budget as rows and limits, for binaries that remove these scenarios with their duplicates.
 
         The unit is the lightest weight, so that equal probabilities become whole numbers.
         """
         budget, groups = self.budget, self.budget.groups[firsts]
         limits = budget.limits[groups]
-        weights = np.bincount(self.twins, budget.weights, len(self.twins))[firsts]
+        weights = np.bincount(self.duplicates, budget.weights, len(self.duplicates))[firsts]
         fits = (limits > 0) & (weights <= limits + ROUNDING)
         unit = budget.weights[budget.weights > 1e-4 * budget.limits.max()].min(initial=1.0)
         room = (budget.limits + ROUNDING) / unit

@@ -8,7 +8,7 @@ the target or shows new conflicts. Once the budget cannot meet them all, the tar
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.chance.best.search import AllowanceSpent, Search
+from thesis_lib.chance.best.search import Search, WorkLimitReached
 from thesis_lib.chance.pools.integer import SHORT_SEARCH
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.errors import SolverError
@@ -19,7 +19,7 @@ class Conflicts:
     """Equal scenarios go or stay together, so a conflict names only the first of them."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self._pool, self._twins = search, search.run.pool, search.choices.twins
+        self._search, self._pool, self._duplicates = search, search.run.pool, search.choices.duplicates
         self._known: list[tuple[float, np.ndarray]] = []  # Each with the optimum that it allows.
 
     def close_gap(self) -> None:
@@ -46,7 +46,7 @@ class Conflicts:
         search = self._search
         while True:
             search.seconds_left()
-            outcome = search.attempt(np.flatnonzero(np.isin(self._twins, chosen)))
+            outcome = search.attempt(np.flatnonzero(np.isin(self._duplicates, chosen)))
             value, target = _value(outcome), min(goal, search.level())
             if value < target or search.is_within():
                 return
@@ -65,7 +65,7 @@ class Conflicts:
             places = np.argsort(-prices, kind="stable")
             if not self._search.model.is_integer:
                 places = places[prices[places] > 0]
-        return np.array(list(dict.fromkeys(self._twins[cuts.scenarios[places]].tolist())), np.intp)
+        return np.array(list(dict.fromkeys(self._duplicates[cuts.scenarios[places]].tolist())), np.intp)
 
     def _smallest(self, members: np.ndarray, value: float, target: float) -> tuple[float, np.ndarray]:
         """Drop members from the end, many at a time while that works, as long as the rest is a conflict."""
@@ -85,7 +85,7 @@ class Conflicts:
 
     def _value_of(self, scenarios: np.ndarray) -> float:
         try:
-            return _value(self._pool.solve(np.setdiff1d(np.arange(len(self._twins)), scenarios)))
+            return _value(self._pool.solve(np.setdiff1d(np.arange(len(self._duplicates)), scenarios)))
         except SolverError:  # With so few scenarios, the optimum may not be attained.
             return -np.inf
 
@@ -116,10 +116,10 @@ class Conflicts:
         if highs.solve_interruptibly(search.seconds_left()) == "infeasible":
             return None
         if not highs.has_solution:
-            raise AllowanceSpent
+            raise WorkLimitReached
         chosen = units[highs.x > 0.5]
-        if not search.choices.budget.fits(np.flatnonzero(np.isin(self._twins, chosen))):
-            raise AllowanceSpent  # Only by the solver's tolerance, and it would choose the same again.
+        if not search.choices.budget.fits(np.flatnonzero(np.isin(self._duplicates, chosen))):
+            raise WorkLimitReached  # Only by the solver's tolerance, and it would choose the same again.
         return chosen.tolist()
 
 

@@ -1,7 +1,7 @@
 """The best removal of a flat model by the integer program of `program`, on the rows that matter.
 
-Ladders enter whole. Of the other rows, the program starts with the tightest scenarios of those that bind. Any
-part of the rows gives a valid bound, and those that the program's solution violates are added.
+Mixing sets enter whole. Of the other rows, the program starts with the tightest scenarios of those that
+bind. Any part of the rows gives a valid bound, and those that the program's solution violates are added.
 """
 
 from typing import Any
@@ -10,9 +10,9 @@ import numpy as np
 
 from thesis_lib._base.ranking import largest
 from thesis_lib.chance.best.big_m import BigM
-from thesis_lib.chance.best.ladders import Ladder
+from thesis_lib.chance.best.mixing import MixingSet
 from thesis_lib.chance.best.program import RemovalProgram
-from thesis_lib.chance.best.search import NOISE, AllowanceSpent, Search
+from thesis_lib.chance.best.search import NOISE, Search, WorkLimitReached
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import SHORT_SEARCH
 from thesis_lib.solvers.cones import Array
@@ -21,25 +21,25 @@ from thesis_lib.solvers.mixed import MixedProgram
 _FEW_PAIRS = 200  # So many are not worth choosing from.
 
 
-def solve_ladders(search: Search, floored: Model, ladders: list[Ladder]) -> None:
-    """The program on these ladders alone. The others count only by their floors, which `floored` holds."""
+def solve_mixing_sets(search: Search, relaxed: Model, mixing_sets: list[MixingSet]) -> None:
+    """The program on these mixing sets alone. The others count by their quantiles, which `relaxed` holds."""
     none = np.empty(0, np.intp)
-    removal = RemovalProgram(search, floored, ladders, floored.cuts(none, none, dense=False), np.empty(0))
+    removal = RemovalProgram(search, relaxed, mixing_sets, relaxed.cuts(none, none, dense=False), np.empty(0))
     _solve(search, removal, is_tight=True)
 
 
-def solve_with_big_m(search: Search, floored: Model, ladders: list[Ladder]) -> None:
+def solve_with_big_m(search: Search, relaxed: Model, mixing_sets: list[MixingSet]) -> None:
     """The program on all rows. It leaves the gap open if some M is infinite."""
-    is_general = ~np.isin(np.arange(len(floored.row_scales)), [ladder.row for ladder in ladders])
-    none, limits, slacks = np.empty(0, np.intp), BigM(search, floored), search.slacks_at(search.point)
-    cuts, big_m = floored.cuts(none, none, dense=False), np.empty(0)
+    is_general = ~np.isin(np.arange(len(relaxed.row_scales)), [mixing.row for mixing in mixing_sets])
+    none, limits, slacks = np.empty(0, np.intp), BigM(search, relaxed), search.slacks_at(search.point)
+    cuts, big_m = relaxed.cuts(none, none, dense=False), np.empty(0)
     new = _first_pairs(search, np.where(is_general, slacks, -np.inf))
     while new.any() and not search.is_within():
-        cuts += floored.cuts(*np.nonzero(new), dense=False)
+        cuts += relaxed.cuts(*np.nonzero(new), dense=False)
         big_m = np.append(big_m, limits.of(cuts, np.arange(len(cuts)) >= len(big_m), slacks))
         if np.isinf(big_m).any():
             return
-        z = _solve(search, RemovalProgram(search, floored, ladders, cuts, big_m), is_tight=False)
+        z = _solve(search, RemovalProgram(search, relaxed, mixing_sets, cuts, big_m), is_tight=False)
         if z is None:
             return
         new = (search.slacks_at(z) > NOISE) & is_general
@@ -89,7 +89,7 @@ def _branch(search: Search, removal: RemovalProgram, mixed: MixedProgram) -> Arr
     x = mixed.x if mixed.value < cutoff else None
     _attempt(search, removal, x)
     if status == "time_limit":
-        raise AllowanceSpent
+        raise WorkLimitReached
     return None if x is None else x[:size]
 
 
@@ -104,7 +104,7 @@ def _limits(search: Search, removal: RemovalProgram) -> dict[str, Any]:
         return SHORT_SEARCH | {"mip_allow_restart": True}
     nodes = int(search.effort_left / (2e-4 + 4e-7 * removal.program.A.nnz))
     if nodes < 1:
-        raise AllowanceSpent
+        raise WorkLimitReached
     return SHORT_SEARCH | {"mip_max_nodes": nodes}
 
 

@@ -1,11 +1,11 @@
 """The best removal as an integer program, with a binary y_i that says whether scenario i is kept.
 
-    sum_i weight_i (1 - y_i) <= limit                                  for each group of the budget
-    g_ij(z) <= M_ij (1 - y_i)                                          for a row with random coefficients
-    a_j @ z + floor_j + sum_l rise_jl u_jl <= 0,   u_j1 >= u_j2 >= ..., u_jl >= y_i for i on rung l
+    sum_i weight_i (1 - y_i) <= limit                                      for each group of the budget
+    g_ij(z) <= M_ij (1 - y_i)                                              for a row with random coefficients
+    a_j @ z + quantile_j + sum_l rise_jl u_jl <= 0,   u_j1 >= u_j2 >= ..., u_jl >= y_i for i on level l
 
-The last line is the strengthened extended formulation of Luedtke, Ahmed and Nemhauser (2010) for a row with
-a ladder: u_jl says that the row holds up to rung l. Equal scenarios share one binary.
+The last line is the strengthened extended formulation of Luedtke, Ahmed and Nemhauser (2010) for a mixing
+set: u_jl says that the row holds up to level l. Equal scenarios share one binary.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.chance.best.ladders import Ladder
+from thesis_lib.chance.best.mixing import MixingSet
 from thesis_lib.chance.best.search import Search
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.system import ONE, Terms
@@ -32,34 +32,37 @@ def extended(program: ConeProgram, rows: sp.csr_array, limits: Array) -> ConePro
     )
 
 
-def at_the_floors(model: Model, ladders: Sequence[Ladder]) -> Model:
-    """The model with each ladder's row at its floor, where every removal leaves it, as a base constraint."""
-    if not ladders:
+def at_the_quantiles(model: Model, mixing_sets: Sequence[MixingSet]) -> Model:
+    """The model with each mixing set's row at its quantile, which every removal leaves, in the base."""
+    if not mixing_sets:
         return model
     top = sum(cone.size for cone in model.cones)
-    slopes = sp.vstack([ladder.slope for ladder in ladders], format="coo")
-    rows = top + np.append(slopes.row, np.arange(len(ladders)))
-    columns = np.append(slopes.col, np.full(len(ladders), ONE))
-    values = np.append(slopes.data, [ladder.floor for ladder in ladders])
+    slopes = sp.vstack([mixing.slope for mixing in mixing_sets], format="coo")
+    rows = top + np.append(slopes.row, np.arange(len(mixing_sets)))
+    columns = np.append(slopes.col, np.full(len(mixing_sets), ONE))
+    values = np.append(slopes.data, [mixing.quantile for mixing in mixing_sets])
     base = Terms(*map(np.append, model.base, Terms(rows, columns, np.full(len(rows), ONE), values)))
-    return replace(model, base=base, cones=(*model.cones, Cone("nonneg", len(ladders))))
+    return replace(model, base=base, cones=(*model.cones, Cone("nonneg", len(mixing_sets))))
 
 
 class RemovalProgram:
-    """The columns are z, the cuts' own, y and u. Rows that are neither ladders nor `cuts` are left out."""
+    """The columns are z, the cuts' own, y and u. Only the mixing sets and the `cuts` are stated."""
 
     def __init__(
-        self, search: Search, model: Model, ladders: Sequence[Ladder], cuts: Cuts, big_m: Array
+        self, search: Search, model: Model, mixing_sets: Sequence[MixingSet], cuts: Cuts, big_m: Array
     ) -> None:
-        twins = search.choices.twins
+        duplicates = search.choices.duplicates
         program, heads = model.program(cuts)
         is_switched = big_m > 0
-        stands = np.concatenate([np.empty(0, np.intp), *(ladder.scenarios for ladder in ladders)])
-        self._twins, self._units = twins, np.unique(twins[np.append(stands, cuts.scenarios[is_switched])])
+        members = np.concatenate([np.empty(0, np.intp), *(mixing.scenarios for mixing in mixing_sets)])
+        self._duplicates, self._units = (
+            duplicates,
+            np.unique(duplicates[np.append(members, cuts.scenarios[is_switched])]),
+        )
         self._first_y, count = len(program.c), len(self._units)
         first_u = self._first_y + count
-        rungs = np.array([len(ladder.rises) for ladder in ladders], np.intp)
-        width = first_u + int(rungs.sum())
+        counts = np.array([len(mixing.rises) for mixing in mixing_sets], np.intp)
+        width = first_u + int(counts.sum())
         column = sp.eye_array(width, format="csr")
 
         switched = (heads[is_switched], self._y(cuts.scenarios[is_switched]) - self._first_y)
@@ -71,8 +74,8 @@ class RemovalProgram:
         ys = column[self._first_y : first_u]
         spending, room = search.choices.spending(self._units)
         parts = [(ys, np.ones(count)), (-ys, np.zeros(count)), (-spending @ ys, room - spending.sum(axis=1))]
-        if ladders:
-            parts += self._climbs(ladders, rungs, column)
+        if mixing_sets:
+            parts += self._mixing_rows(mixing_sets, counts, column)
         rows, limits = zip(*parts, strict=True)
         self.program = extended(program, sp.vstack(rows, format="csr"), np.concatenate(limits))
         self.steps = np.pad(model.steps, (0, width - len(model.steps)))
@@ -81,34 +84,36 @@ class RemovalProgram:
 
     def shares(self, x: Array) -> Array:
         """How far a solution removes each scenario, from 0 to 1."""
-        shares = np.zeros(len(self._twins))
+        shares = np.zeros(len(self._duplicates))
         shares[self._units] = 1 - x[self._first_y : self._first_y + len(self._units)]
-        return shares[self._twins]
+        return shares[self._duplicates]
 
     def _y(self, scenarios: np.ndarray) -> np.ndarray:
-        return self._first_y + np.searchsorted(self._units, self._twins[scenarios])
+        return self._first_y + np.searchsorted(self._units, self._duplicates[scenarios])
 
-    def _climbs(
-        self, ladders: Sequence[Ladder], rungs: np.ndarray, column: sp.csr_array
+    def _mixing_rows(
+        self, mixing_sets: Sequence[MixingSet], counts: np.ndarray, column: sp.csr_array
     ) -> list[tuple[sp.csr_array, Array]]:
-        """The rows of the ladders, and the inequalities that make u climb to the highest scenario kept."""
+        """The rows of the mixing sets, and the inequalities that make u reach the highest scenario kept."""
         width = column.shape[1]
-        us = np.arange(width - rungs.sum(), width)
+        us = np.arange(width - counts.sum(), width)
         owner, starts = (
-            np.repeat(np.arange(len(ladders)), rungs),
-            width - rungs.sum() + np.cumsum(rungs) - rungs,
+            np.repeat(np.arange(len(mixing_sets)), counts),
+            width - counts.sum() + np.cumsum(counts) - counts,
         )
-        rises = np.concatenate([ladder.rises for ladder in ladders])
-        slopes = sp.vstack([ladder.slope for ladder in ladders], format="csr")
-        slopes.resize(len(ladders), width)
+        rises = np.concatenate([mixing.rises for mixing in mixing_sets])
+        slopes = sp.vstack([mixing.slope for mixing in mixing_sets], format="csr")
+        slopes.resize(len(mixing_sets), width)
         rows = slopes + sp.csr_array((rises, (owner, us)), shape=slopes.shape)
         higher = us[1:][owner[1:] == owner[:-1]]
-        stands = np.concatenate([start + ladder.rungs for start, ladder in zip(starts, ladders, strict=True)])
-        ys = self._y(np.concatenate([ladder.scenarios for ladder in ladders]))
+        members = np.concatenate(
+            [start + mixing.levels for start, mixing in zip(starts, mixing_sets, strict=True)]
+        )
+        ys = self._y(np.concatenate([mixing.scenarios for mixing in mixing_sets]))
         return [
-            (rows, -np.array([ladder.floor for ladder in ladders])),
+            (rows, -np.array([mixing.quantile for mixing in mixing_sets])),
             (column[higher] - column[higher - 1], np.zeros(len(higher))),
-            (column[ys] - column[stands], np.zeros(len(ys))),
+            (column[ys] - column[members], np.zeros(len(ys))),
             (column[us], np.ones(len(us))),
             (-column[us], np.zeros(len(us))),
         ]

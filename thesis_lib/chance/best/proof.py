@@ -16,13 +16,13 @@ from functools import cached_property
 import numpy as np
 
 from thesis_lib.chance.best.conflicts import Conflicts
-from thesis_lib.chance.best.exact import solve_ladders, solve_with_big_m
-from thesis_lib.chance.best.groups import Groups
-from thesis_lib.chance.best.ladders import Ladder, ladders_of
-from thesis_lib.chance.best.neighbours import improve_integers
-from thesis_lib.chance.best.program import at_the_floors
+from thesis_lib.chance.best.exact import solve_mixing_sets, solve_with_big_m
+from thesis_lib.chance.best.integer_search import improve_integers
+from thesis_lib.chance.best.mixing import MixingSet, mixing_sets_of
+from thesis_lib.chance.best.partition import Partition
+from thesis_lib.chance.best.program import at_the_quantiles
+from thesis_lib.chance.best.random_search import RandomSearch
 from thesis_lib.chance.best.search import NOISE, Search
-from thesis_lib.chance.best.shaking import Walk
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
 from thesis_lib.chance.run import Run
@@ -30,7 +30,7 @@ from thesis_lib.errors import SolverError
 
 _CLOSE = 0.002  # A gap that is not worth more effort by default, unless the removals are few.
 _FEW_REMOVALS, _MANY_REMOVALS = 12, 50
-_SHORT_LADDERS, _LONG_LADDERS = 10_000, 40_000
+_SHORT_MIXING, _LONG_MIXING = 10_000, 40_000
 _SLOWEST = 10  # By default, a stage ends after this many times its effort in seconds.
 
 
@@ -46,7 +46,7 @@ class Proof:
         """Whether the best removal costs less to find than a heuristic one."""
         if self._run.options.is_candidate and not self._run.model.is_integer:
             return False  # It only has to be good, and is one of many.
-        return self._has_only_ladders and _size(self._ladders) <= _SHORT_LADDERS
+        return self._has_only_mixing_sets and _size(self._mixing_sets) <= _SHORT_MIXING
 
     def close_gap(self) -> None:
         """Improve the run's answer and bound, as far as the options ask."""
@@ -58,11 +58,11 @@ class Proof:
             self._bound()
         elif run.options.is_candidate and not run.options.is_exact:
             if self.is_quick:
-                self._by_ladders()
+                self._by_mixing_sets()
             else:
                 self._improve()
         else:
-            self._by_ladders()
+            self._by_mixing_sets()
             self._bound()
             self._improve()
             self._by_integer_program()
@@ -75,7 +75,7 @@ class Proof:
         run, search = self._run, self.search
         search.gap, self._is_patient = np.inf, False
         search.choices.budget = run.budget.at_most(np.floor(run.highest_violation * run.statement.count))
-        self._by_ladders()
+        self._by_mixing_sets()
         self._bound()
         self._by_integer_program()
         self._explain()
@@ -86,31 +86,31 @@ class Proof:
         )
         return run.pool.solve(run.path.removed)
 
-    def _by_ladders(self) -> None:
-        search, ladders = self.search, self._ladders
-        if not self._has_only_ladders or search.is_within():
+    def _by_mixing_sets(self) -> None:
+        search, mixing_sets = self.search, self._mixing_sets
+        if not self._has_only_mixing_sets or search.is_within():
             return
-        if _size(ladders) > _SHORT_LADDERS:  # Those that the best solution does not come near can wait.
+        if _size(mixing_sets) > _SHORT_MIXING:  # Those that the best solution does not come near can wait.
             tops = search.slacks_at(search.point).max(axis=0)
-            near = [ladder for ladder in ladders if tops[ladder.row] > -NOISE]
-            if _size(near) <= _LONG_LADDERS:
+            near = [mixing for mixing in mixing_sets if tops[mixing.row] > -NOISE]
+            if _size(near) <= _LONG_MIXING:
                 with search.stage(self._share * 1.0, self._share * 20.0):
-                    solve_ladders(search, self._floored, near)
+                    solve_mixing_sets(search, self._relaxed, near)
         if not search.is_within() and (self._is_patient or self.is_quick):
-            effort = 5.0 if _size(ladders) <= _SHORT_LADDERS / 3 else 1.0
+            effort = 5.0 if _size(mixing_sets) <= _SHORT_MIXING / 3 else 1.0
             with search.stage(*(np.inf, np.inf) if self._is_patient else (self._share * effort, 30.0)):
-                solve_ladders(search, self._floored, ladders)
+                solve_mixing_sets(search, self._relaxed, mixing_sets)
 
     def _bound(self) -> None:
-        search, floored, none = self.search, self._floored, np.empty(0, np.intp)
-        if search.is_within() or search.bound > -np.inf:  # The ladders' bound is better than these.
+        search, relaxed, none = self.search, self._relaxed, np.empty(0, np.intp)
+        if search.is_within() or search.bound > -np.inf:  # The mixing sets' bound is better than these.
             return
         with self._stage(np.inf if self._is_patient else 1.2):
-            program, rows = floored.program(floored.cuts(none, none))
+            program, rows = relaxed.program(relaxed.cuts(none, none))
             outcome = solve_program(program, rows, time_limit=search.seconds_left())
             search.prove(np.inf if outcome.status == "infeasible" else outcome.value)
-            if not (search.is_within() or floored.is_linearized):
-                Groups(search, floored, search.point).balance()
+            if not (search.is_within() or relaxed.is_linearized):
+                Partition(search, relaxed, search.point).balance()
 
     def _improve(self) -> None:
         search, removals = self.search, self.search.choices.most_removals
@@ -125,7 +125,7 @@ class Proof:
                 improve_integers(search)
         elif not self._run.options.is_candidate:
             with self._stage(10.0 if self._is_patient else 1.0 if removals <= _MANY_REMOVALS else 0.0):
-                Walk(search, self._run.pool).wander(self._run.path.removed, min(8 * removals, 200))
+                RandomSearch(search, self._run.pool).run(self._run.path.removed, min(8 * removals, 200))
 
     def _by_integer_program(self) -> None:
         search, removals = self.search, self.search.choices.most_removals
@@ -135,10 +135,10 @@ class Proof:
             effort = 3.0 if removals <= 5 or not search.is_within(_CLOSE) else 0.5
         else:
             effort = 0.5 if removals <= _MANY_REMOVALS and not search.is_within(_CLOSE) else 0.0
-        has_big_m = search.model.is_flat and not search.model.is_linearized and not self._has_only_ladders
+        has_big_m = search.model.is_flat and not search.model.is_linearized and not self._has_only_mixing_sets
         if effort and not search.is_within() and has_big_m:
             with self._stage(effort):
-                solve_with_big_m(search, self._floored, self._ladders)
+                solve_with_big_m(search, self._relaxed, self._mixing_sets)
         if effort and not search.is_within():
             with self._stage(effort):
                 Conflicts(search).close_gap()
@@ -175,18 +175,18 @@ class Proof:
         return self.search.stage(self._share * effort, np.inf if self._is_patient else _SLOWEST * effort)
 
     @cached_property
-    def _ladders(self) -> list[Ladder]:
-        return ladders_of(self._run.model, self.search.choices)
+    def _mixing_sets(self) -> list[MixingSet]:
+        return mixing_sets_of(self._run.model, self.search.choices)
 
     @cached_property
-    def _floored(self) -> Model:
-        return at_the_floors(self._run.model, self._ladders)
+    def _relaxed(self) -> Model:
+        return at_the_quantiles(self._run.model, self._mixing_sets)
 
     @property
-    def _has_only_ladders(self) -> bool:
-        return 0 < len(self._ladders) == len(self._run.model.row_scales)
+    def _has_only_mixing_sets(self) -> bool:
+        return 0 < len(self._mixing_sets) == len(self._run.model.row_scales)
 
 
-def _size(ladders: list[Ladder]) -> int:
-    """The scenarios above the floors, over all rows."""
-    return sum(len(ladder.scenarios) for ladder in ladders)
+def _size(mixing_sets: list[MixingSet]) -> int:
+    """The scenarios above the quantiles, over all rows."""
+    return sum(len(mixing.scenarios) for mixing in mixing_sets)

@@ -19,7 +19,7 @@ from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral
 NOISE = 1e-7  # Of a relative slack.
 
 
-class AllowanceSpent(Exception):  # noqa: N818
+class WorkLimitReached(Exception):  # noqa: N818
     """A stage of the search has used its share. The next stage may begin."""
 
 
@@ -135,7 +135,7 @@ class Search:
         self._deadline = min(time.monotonic() + seconds, clock.deadline - reserve)
         self._last_effort = self.run.pool.effort + effort
         try:
-            with suppress(AllowanceSpent):
+            with suppress(WorkLimitReached):
                 yield
         except SolverError as error:
             self.failure = error
@@ -149,7 +149,7 @@ class Search:
     def require(self, effort: float) -> None:
         """End the stage now, if work that is of no use unless it is finished would exceed the allowance."""
         if effort > min(self.effort_left, self.seconds_left()):
-            raise AllowanceSpent
+            raise WorkLimitReached
 
     @property
     def effort_left(self) -> float:
@@ -159,5 +159,5 @@ class Search:
         """The seconds that a solver may take. Ends the stage if there are none."""
         seconds = self._deadline - time.monotonic()
         if seconds <= 0 or self.effort_left <= 0:
-            raise AllowanceSpent
+            raise WorkLimitReached
         return seconds

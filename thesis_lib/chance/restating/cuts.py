@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
-from thesis_lib.chance.restating.feasibility import Reactions, Values
+from thesis_lib.chance.restating.reactions import Reactions, Values
 from thesis_lib.modeling.template import Indices
 from thesis_lib.solvers.cones import Array
 

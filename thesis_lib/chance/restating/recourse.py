@@ -16,7 +16,7 @@ from thesis_lib._base.scenarios import Scenarios
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.restating import results
 from thesis_lib.chance.restating.cuts import CommonCuts, FeasibilityCuts, OwnCuts
-from thesis_lib.chance.restating.feasibility import Reactions
+from thesis_lib.chance.restating.reactions import Reactions
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 from thesis_lib.modeling.variables import Layout

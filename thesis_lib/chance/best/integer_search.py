@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
+from thesis_lib.chance.best.random_search import RandomSearch
 from thesis_lib.chance.best.search import NOISE, Search
-from thesis_lib.chance.best.shaking import Walk
 from thesis_lib.chance.budget import ROUNDING
 from thesis_lib.chance.model import Model, is_linear
 from thesis_lib.chance.system import ONE, Terms
@@ -120,21 +120,21 @@ def _descend(search: Search, moves: _Moves) -> None:
     """Judge all moves roughly, and the most promising ones with care. Go on from the best while it gains."""
     while not search.is_within():
         z, removed, before = search.point, search.run.path.removed, search.value
-        _walk_at(search, z).wander(removed, _PATIENCE)
+        _random_search_at(search, z).run(removed, _PATIENCE)
         points = z + moves.at(z).toarray()
         rough = []
         for point in moves.random.permutation(points)[:100]:
-            rough.append((_walk_at(search, point).descend(removed), point))
+            rough.append((_random_search_at(search, point).descend(removed), point))
         feasible = [(outcome, point) for outcome, point in rough if outcome.status == "optimal"]
         for outcome, point in sorted(feasible, key=lambda pair: pair[0].value)[:5]:
-            _walk_at(search, point).wander(
+            _random_search_at(search, point).run(
                 search.choices.fill(search.slacks_at(outcome.z).max(axis=1)).tolist(), _PATIENCE
             )
         if search.value >= before:
             return
 
 
-def _walk_at(search: Search, z: Array) -> Walk:
+def _random_search_at(search: Search, z: Array) -> RandomSearch:
     """A walk on the model with the integers fixed as in z."""
     model, whole = search.model, np.flatnonzero(search.model.steps)
     count, top = len(whole), sum(cone.size for cone in model.cones)
@@ -143,4 +143,4 @@ def _walk_at(search: Search, z: Array) -> Walk:
     base, cones = Terms(*map(np.append, model.base, fixing)), (*model.cones, Cone("zero", count))
     search.spend(2e-3)
     fixed = replace(model, base=base, cones=cones, steps=0 * model.steps)
-    return Walk(search, search.run.new_pool(search.run.statement, fixed))
+    return RandomSearch(search, search.run.new_pool(search.run.statement, fixed))

@@ -15,7 +15,7 @@ from thesis_lib.chance.rules.batches import Batches
 _WARMTH = 0.03  # The usual step uphill, as a share of the gap.
 
 
-class Walk:
+class RandomSearch:
     """On the run's own pool, or on one with the integers fixed. Each gain goes to the search."""
 
     def __init__(self, search: Search, pool: Pool) -> None:
@@ -40,8 +40,8 @@ class Walk:
         search.spend(0.0 if pool is search.run.pool else pool.effort - effort)
         return outcome
 
-    def wander(self, removed: list[int], patience: int) -> Outcome:
-        """Walk until so many steps in a row have not beaten the walk's best, which is returned."""
+    def run(self, removed: list[int], patience: int) -> Outcome:
+        """RandomSearch until so many steps in a row have not beaten the walk's best, which is returned."""
         search, pool = self._search, self._pool
         best = current = self.descend(removed)
         removed, failures = pool.removed, 0

@@ -1,8 +1,8 @@
 """Rows in which only the right-hand side is random: a_j @ z + h_ij <= 0.
 
-At most k scenarios are removed, so the row must hold at its (k+1)-th largest h, the *floor*. With weights,
-that is the first h at which the weights from the top exceed the budget. Only the scenarios above the floor
-matter, and their distinct values form a *ladder*.
+At most k scenarios are removed, so the row must hold at its (k+1)-th largest h, its *quantile*. With weights,
+that is the first h at which the weights from the top exceed the budget. Only the scenarios above the quantile
+matter. Their distinct values are the *levels* of a mixing set (Luedtke, Ahmed and Nemhauser 2010).
 """
 
 from dataclasses import dataclass
@@ -19,18 +19,18 @@ from thesis_lib.solvers.cones import Array
 
 
 @dataclass(frozen=True)
-class Ladder:
+class MixingSet:
     row: int
     slope: sp.csr_array  # a_j, as a matrix of one row.
-    floor: float
-    rises: Array  # From the floor to the lowest rung, and from each rung to the next.
-    scenarios: np.ndarray  # Those above the floor,
-    rungs: np.ndarray  # and the rung on which each stands.
+    quantile: float
+    rises: Array  # From the quantile to the lowest level, and from each level to the next.
+    scenarios: np.ndarray  # Those above the quantile,
+    levels: np.ndarray  # and the number of the level of each.
 
 
-def ladders_of(model: Model, choices: Choices) -> list[Ladder]:
-    """A ladder for each row that has one."""
-    blocks, ladders = model.blocks, []
+def mixing_sets_of(model: Model, choices: Choices) -> list[MixingSet]:
+    """A mixing set for each row that has one."""
+    blocks, mixing_sets = model.blocks, []
     # Data that are the same in all scenarios are not random.
     is_random = np.append((model.theta != model.theta[0]).any(axis=0), False)
     first = np.append(model.theta[0], 1.0)
@@ -45,19 +45,21 @@ def ladders_of(model: Model, choices: Choices) -> list[Ladder]:
         heights = model.theta[:, random.source] @ random.value + right.value[right.source == ONE].sum()
         if model.exempt is not None:
             heights[model.exempt[:, row]] = -np.inf
-        if (floor := _floor(heights, choices)) > -np.inf:
-            scenarios = np.flatnonzero(heights > floor)
-            levels, rungs = np.unique(heights[scenarios], return_inverse=True)
-            ladders.append(Ladder(row, slope, floor, np.diff(levels, prepend=floor), scenarios, rungs))
-    return ladders
+        if (quantile := _quantile(heights, choices)) > -np.inf:
+            scenarios = np.flatnonzero(heights > quantile)
+            values, levels = np.unique(heights[scenarios], return_inverse=True)
+            mixing_sets.append(
+                MixingSet(row, slope, quantile, np.diff(values, prepend=quantile), scenarios, levels)
+            )
+    return mixing_sets
 
 
-def _floor(heights: Array, choices: Choices) -> float:
-    budget, floor = choices.budget, -np.inf
+def _quantile(heights: Array, choices: Choices) -> float:
+    budget, quantile = choices.budget, -np.inf
     highest = largest(heights, choices.most_removals + 1)
     highest = highest[np.argsort(-heights[highest], kind="stable")]
     for group, limit in enumerate(budget.limits):
         members = highest[budget.groups[highest] == group]
         is_beyond = (np.cumsum(budget.weights[members]) > limit + ROUNDING) | (limit <= 0)
-        floor = max(floor, heights[members[is_beyond]].max(initial=-np.inf))
-    return float(floor)
+        quantile = max(quantile, heights[members[is_beyond]].max(initial=-np.inf))
+    return float(quantile)
