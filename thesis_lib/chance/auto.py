@@ -1,27 +1,27 @@
-"""`method="auto"`: the best removal that a modest effort finds.
+"""`method="auto"` and `method="big_m"`: a heuristic removal, and then the search for the best one.
 
-The path is greedy where its trials are affordable, and goes in batches otherwise. Its end is then improved by
-exchanges, and `Proof` bounds what any removal could gain. Effort is estimated from the model's size
-and never timed, so an answer can be repeated.
+The path is greedy where its trials are affordable, and goes in batches otherwise. Its end is improved by
+exchanges, and `Proof` bounds what any removal could gain. Effort is estimated from the model's size and not
+timed, so an answer can be repeated.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from thesis_lib.chance.best.proof import Proof
+from thesis_lib.chance.best.random_search import RandomSearch
+from thesis_lib.chance.best.search import Search
 from thesis_lib.chance.discarding import discard
-from thesis_lib.chance.exchange import Exchange
 from thesis_lib.chance.feasibility import first_solution
 from thesis_lib.chance.path import Path
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.rules.batches import Batches
 from thesis_lib.chance.rules.greedy import Greedy
 from thesis_lib.chance.run import Run
-from thesis_lib.errors import SolverError
 
 # In the estimated seconds of `Pool.effort`.
-GREEDY_EFFORT = 2.0
-EXCHANGE_EFFORT = 0.5
+_GREEDY_EFFORT = 2.0
+_EXCHANGE_EFFORT = 0.5
 
 
 def solve_auto(run: Run) -> None:
@@ -37,6 +37,18 @@ def solve_auto(run: Run) -> None:
     else:
         _discard_and_exchange(run)
     proof.close_gap()
+
+
+def solve_big_m(run: Run) -> None:
+    """The best removal (Kůdela 2019, equation 4.2.7), which is "auto" with a gap of 0.
+
+    The best set is not found one scenario at a time, so it has no path.
+    """
+    run.engine, run.highest_violation = "exact search", np.inf
+    try:
+        solve_auto(run)
+    finally:
+        run.path.steps = [replace(step, scenario=-1) for step in run.path.steps[-1:]]
 
 
 def _pool_once(run: Run) -> None:
@@ -63,21 +75,17 @@ def _discard_and_exchange(run: Run) -> None:
     incumbent = first_solution(run, greedily=False)
     if incumbent is None:
         return
-    start = list(run.path.removed)
-    budget = run.budget.at_most(run.highest_violation * run.statement.count)
-    is_greedy = _greedy_effort(run, incumbent) <= GREEDY_EFFORT
+    most = run.highest_violation * run.statement.count
+    steps = min(run.options.removals, most) - len(run.path.removed)
+    is_greedy = steps * run.pool.trials_effort(len(run.pool.support(incumbent))) <= _GREEDY_EFFORT
     rule: type[Greedy | Batches] = Greedy if is_greedy else Batches
-    budget = discard(run, incumbent, run.budget if is_greedy else budget, rule(persistent=True))
+    budget = run.budget if is_greedy else run.budget.at_most(most)
+    budget = discard(run, incumbent, budget, rule(persistent=True))
     if run.path.status != "optimal":
         return
-    with suppress(SolverError):  # The answer so far stands.
-        exchange = Exchange(run, budget)
-        exchange.refill(rule())
-        if is_greedy:
-            exchange.restart(start, Batches())
-        exchange.search(rule(), EXCHANGE_EFFORT)
-
-
-def _greedy_effort(run: Run, incumbent: Outcome) -> float:
-    steps = min(run.options.removals, run.highest_violation * run.statement.count) - len(run.path.removed)
-    return steps * run.pool.trials_effort(len(run.pool.support(incumbent)))
+    search = Search(run, budget)
+    local = RandomSearch(search, run.pool, rule())
+    with search.stage(np.inf):
+        local.descend(run.path.removed)
+    with search.stage(_EXCHANGE_EFFORT):
+        local.exchange(min(4 * len(run.path.removed), 60))

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from thesis_lib._base import checks
-from thesis_lib.chance.auto import solve_auto
-from thesis_lib.chance.big_m import solve_big_m
+from thesis_lib.chance.auto import solve_auto, solve_big_m
 from thesis_lib.chance.cvar import solve_cvar
 from thesis_lib.chance.extensive import solve_extensive
 from thesis_lib.chance.model import Model

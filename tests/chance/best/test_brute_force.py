@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import combinations, product
-from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -11,12 +10,6 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import thesis_lib as tl
-from thesis_lib.chance.best.conflicts import Conflicts
-from thesis_lib.chance.best.exact import solve_mixing_sets, solve_with_big_m
-from thesis_lib.chance.best.mixing import mixing_sets_of
-from thesis_lib.chance.best.partition import Partition
-from thesis_lib.chance.best.program import at_the_quantiles
-from thesis_lib.chance.best.search import Search
 
 COUNT = 7
 ROWS = {
@@ -120,52 +113,19 @@ def test_auto_finds_the_best_removal_and_proves_it(rows, wholes, seed):
     assert (value, bound, result.gap) == (pytest.approx(best, abs=1e-4), value, 0.0)
 
 
-@pytest.mark.parametrize(
-    ("rows", "engine"),
-    [
-        ("band", "ladders"),
-        ("coefficients", "big M"),
-        ("both", "big M"),
-        ("both", "conflicts"),
-        ("ball", "conflicts"),
-    ],
-)
+@pytest.mark.parametrize("rows", ["band", "coefficients", "both", "distance", "ball"])
 @seeded(3)
-def test_each_integer_program_needs_no_help(rows, engine, seed):
-    """Without heuristics or groups, only the integer program can find the best removal."""
-
-    def alone(run):
-        run.path.status = "infeasible"
-        search = Search(run, 0.0)
-        ladders = mixing_sets_of(run.model, search.choices)
-        with search.stage(np.inf):
-            if engine == "conflicts":
-                Conflicts(search).close_gap()
-            else:
-                solve = solve_mixing_sets if engine == "ladders" else solve_with_big_m
-                solve(search, at_the_quantiles(run.model, ladders), ladders)
-
+def test_the_exact_search_goes_from_greedy_removal_to_the_best(rows, seed):
+    """These rows call for the mixing sets, for big M, for both, and for conflicts."""
     model = drawn(seed, rows, [0, 0, 2])
-    with patch("thesis_lib.chance.big_m.solve_auto", alone):
-        value, bound, _ = model.solve("big_m", discard=2)
-    assert (value, bound) == (pytest.approx(model.best(2), abs=1e-4), value)
+    value, bound, _ = model.solve("pool_discard", discard=3, gap=0.0)
+    assert (value, bound) == (pytest.approx(model.best(3), abs=1e-4), value)
 
 
 @pytest.mark.parametrize("rows", ROWS)
 @seeded(2)
-def test_the_bound_from_groups_never_passes_the_best_removal(rows, seed):
-    """Nothing is removed here, so no good answer can hide a bound that is too high."""
-    bounds = []
-
-    def only_groups(run):
-        run.path.status = "infeasible"
-        search = Search(run, 0.0)
-        relaxed = at_the_quantiles(run.model, mixing_sets_of(run.model, search.choices))
-        with search.stage(np.inf):
-            Partition(search, relaxed, search.point).balance()
-        bounds.append(-(run.model.cost_scale * search.bound + run.model.offset) / model.units[1])
-
+def test_an_early_bound_never_passes_the_best_removal(rows, seed):
+    """So wide a gap ends the search before a better answer can hide a bound that is too high."""
     model = drawn(seed, rows, [0, 2])
-    with patch("thesis_lib.chance.big_m.solve_auto", only_groups):
-        model.solve("big_m", discard=2)
-    assert -np.inf < bounds[-1] <= model.best(2) + 1e-4
+    _, bound, _ = model.solve("pool_discard", discard=2, gap=0.3)
+    assert -np.inf < bound <= model.best(2) + 1e-4

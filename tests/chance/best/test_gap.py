@@ -1,12 +1,15 @@
 """`result.bound`, `result.gap` and `gap=` as a user meets them."""
 
+import os
+import signal
+import threading
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.io
 
 import thesis_lib as tl
-from thesis_lib.solvers.highs import HighsModel
 from thesis_lib.studies.portfolio import sample_returns
 
 
@@ -71,19 +74,19 @@ def test_a_time_limit_ends_the_proof_and_keeps_what_was_found():
     assert not result.objective > result.bound
 
 
-def test_ctrl_c_in_the_integer_program_keeps_the_answer_and_the_bound(monkeypatch):
-    def pressed(highs, seconds=None):
-        status = highs.solve(0.05 if highs.is_integer else seconds)
-        if highs.is_integer:
-            raise KeyboardInterrupt
-        return status
-
-    problem = portfolio(10, 60)
-    monkeypatch.setattr(HighsModel, "solve_interruptibly", pressed)
-    result = problem.solve("big_m", discard=6)
+def test_ctrl_c_in_the_exact_search_keeps_the_answer_and_the_bound():
+    """The proof would take very long. The key is pressed well after a default solve would have ended."""
+    problem = portfolio(20, 200)
+    greedy, default = problem.solve(discard=20), problem.solve("auto", discard=20)
+    key = threading.Timer(1.5 * default.seconds, os.kill, (os.getpid(), signal.SIGINT))
+    key.start()
+    try:
+        result = problem.solve("big_m", discard=20, time_limit=120)
+    finally:
+        key.cancel()
     assert result.status == "interrupted"
-    assert len(result.discarded) == 6
-    assert problem.solve(discard=6).objective - 1e-9 <= result.objective < result.bound < np.inf
+    assert len(result.discarded) == 20
+    assert greedy.objective - 1e-9 <= result.objective < result.bound < np.inf
 
 
 def test_a_removal_that_leaves_no_bound_on_the_objective_is_found():

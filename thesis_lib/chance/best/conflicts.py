@@ -23,31 +23,23 @@ class Conflicts:
         self._known: list[tuple[float, np.ndarray]] = []  # Each with the optimum that it allows.
 
     def close_gap(self) -> None:
-        """The targets rise in steps, so that a search that is cut short has still raised the bound."""
-        search, share = self._search, 1 / 8 if self._search.choices.most_removals > 4 else 1.0
-        while not search.is_within():
-            gap = search.value - search.bound
-            self._reach(search.bound + share * gap if share < 1 and np.isfinite(gap) else np.inf)
-            share *= 1.5
-
-    def _reach(self, goal: float) -> None:
         search = self._search
         while not search.is_within():
-            target = min(goal, search.level())
+            target = search.level()
             binding = [(value, members) for value, members in self._known if value >= target]
             chosen = self._meeting([members for _, members in binding])
             if chosen is None:
                 search.prove(min(value for value, _ in binding))
                 return
-            self._explore(chosen, goal)
+            self._explore(chosen)
 
-    def _explore(self, chosen: list[int], goal: float) -> None:
+    def _explore(self, chosen: list[int]) -> None:
         """Remove these, and then a member of each conflict that shows, until the target is beaten."""
         search = self._search
         while True:
-            search.seconds_left()
+            search.check()
             outcome = search.attempt(np.flatnonzero(np.isin(self._duplicates, chosen)))
-            value, target = _value(outcome), min(goal, search.level())
+            value, target = _value(outcome), search.level()
             if value < target or search.is_within():
                 return
             value, members = self._smallest(self._needed_by(outcome), value, target)
@@ -71,7 +63,7 @@ class Conflicts:
         """Drop members from the end, many at a time while that works, as long as the rest is a conflict."""
         end, size = len(members), max(len(members) // 2, 1) if len(members) > 8 else 1
         while end > 0:
-            self._search.seconds_left()
+            self._search.check()
             start = max(end - size, 0)
             rest = np.delete(members, slice(start, end))
             alone = self._value_of(rest)

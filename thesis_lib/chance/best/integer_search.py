@@ -120,14 +120,14 @@ def _descend(search: Search, moves: _Moves) -> None:
     """Judge all moves roughly, and the most promising ones with care. Go on from the best while it gains."""
     while not search.is_within():
         z, removed, before = search.point, search.run.path.removed, search.value
-        _random_search_at(search, z).run(removed, _PATIENCE)
+        _random_search_at(search, z).anneal(removed, _PATIENCE)
         points = z + moves.at(z).toarray()
         rough = []
         for point in moves.random.permutation(points)[:100]:
             rough.append((_random_search_at(search, point).descend(removed), point))
         feasible = [(outcome, point) for outcome, point in rough if outcome.status == "optimal"]
         for outcome, point in sorted(feasible, key=lambda pair: pair[0].value)[:5]:
-            _random_search_at(search, point).run(
+            _random_search_at(search, point).anneal(
                 search.choices.fill(search.slacks_at(outcome.z).max(axis=1)).tolist(), _PATIENCE
             )
         if search.value >= before:

@@ -1,10 +1,9 @@
 """Closing the gap between a removal and the bound on all removals. Cheap stages come first.
 
-1. The constraints that every removal leaves: the base, and each random right-hand side at its quantile.
-2. If only right-hand sides are random, the integer program of `program`, which is then nearly always tight.
-3. Disjoint groups of scenarios, one of which stays whole.
-4. A search for a better removal: a random walk, or moves of the integer variables.
-5. The integer program with proven values of M, or one on conflicts for a model that has none.
+1. If only right-hand sides are random, the integer program on their mixing sets, which is nearly tight.
+2. A bound from the quantiles of those rows, and from a partition of the scenarios.
+3. A local search for a better removal, or for better values of the integer variables.
+4. The integer program with proven values of M, and then the one on conflicts, which takes any model.
 
 Unless a gap or a time limit asks for more, each stage has a modest effort, in the estimated seconds of
 `Pool.effort`. That of the last two falls with the number of removals, as does their chance of success.
@@ -28,17 +27,19 @@ from thesis_lib.chance.pools.relaxations import Outcome, solve_program
 from thesis_lib.chance.run import Run
 from thesis_lib.errors import SolverError
 
-_CLOSE = 0.002  # A gap that is not worth more effort by default, unless the removals are few.
-_FEW_REMOVALS, _MANY_REMOVALS = 12, 50
-_SHORT_MIXING, _LONG_MIXING = 10_000, 40_000
-_SLOWEST = 10  # By default, a stage ends after this many times its effort in seconds.
+_CLOSE = 0.002  # A gap that is not worth more effort by default, unless the removals are very few.
+_VERY_FEW_REMOVALS, _FEW_REMOVALS, _MANY_REMOVALS = 5, 12, 50
+_SHORT_MIXING, _LONG_MIXING = 10_000, 40_000  # Scenarios above their quantiles, over all rows.
+_SLOWEST = 10  # The effort of a bound is hard to estimate, so by default it ends after so many times that.
+_MIXING_SECONDS = 30.0
 
 
 class Proof:
     def __init__(self, run: Run) -> None:
         options, statement = run.options, run.statement
-        self._run, self.search = run, Search(run, options.gap or 0.0)
+        self._run, self.search = run, Search(run, run.budget, options.gap or 0.0)
         self._is_patient = options.is_patient
+        # A model that is solved many times over gets less effort each time.
         self._share = 0.25 if options.is_candidate or statement.recourse else 1.0
 
     @property
@@ -51,7 +52,7 @@ class Proof:
     def close_gap(self) -> None:
         """Improve the run's answer and bound, as far as the options ask."""
         run, search = self._run, self.search
-        if run.validation and run.highest_violation < np.inf:  # It has chosen the answer, which must stay.
+        if run.highest_violation < np.inf:  # Validation has chosen the number of removals.
             if run.path.z is None:
                 return
             search.choices.budget = run.budget.at_most(len(run.path.removed))
@@ -90,22 +91,21 @@ class Proof:
         search, mixing_sets = self.search, self._mixing_sets
         if not self._has_only_mixing_sets or search.is_within():
             return
-        if _size(mixing_sets) > _SHORT_MIXING:  # Those that the best solution does not come near can wait.
+        if _size(mixing_sets) > _SHORT_MIXING:  # Rows that do not bind at the best solution can wait.
             tops = search.slacks_at(search.point).max(axis=0)
-            near = [mixing for mixing in mixing_sets if tops[mixing.row] > -NOISE]
-            if _size(near) <= _LONG_MIXING:
-                with search.stage(self._share * 1.0, self._share * 20.0):
-                    solve_mixing_sets(search, self._relaxed, near)
+            binding = [mixing for mixing in mixing_sets if tops[mixing.row] > -NOISE]
+            if _size(binding) <= _LONG_MIXING:
+                with search.stage(self._share * 1.0, self._share * _MIXING_SECONDS):
+                    solve_mixing_sets(search, self._relaxed, binding)
         if not search.is_within() and (self._is_patient or self.is_quick):
-            effort = 5.0 if _size(mixing_sets) <= _SHORT_MIXING / 3 else 1.0
-            with search.stage(*(np.inf, np.inf) if self._is_patient else (self._share * effort, 30.0)):
+            with self._stage(5.0 if _size(mixing_sets) <= _SHORT_MIXING / 3 else 1.0, _MIXING_SECONDS):
                 solve_mixing_sets(search, self._relaxed, mixing_sets)
 
     def _bound(self) -> None:
         search, relaxed, none = self.search, self._relaxed, np.empty(0, np.intp)
         if search.is_within() or search.bound > -np.inf:  # The mixing sets' bound is better than these.
             return
-        with self._stage(np.inf if self._is_patient else 1.2):
+        with self._stage(1.2):
             program, rows = relaxed.program(relaxed.cuts(none, none))
             outcome = solve_program(program, rows, time_limit=search.seconds_left())
             search.prove(np.inf if outcome.status == "infeasible" else outcome.value)
@@ -114,32 +114,26 @@ class Proof:
 
     def _improve(self) -> None:
         search, removals = self.search, self.search.choices.most_removals
-        if (
-            search.is_within()
-            or search.value == np.inf
-            or (search.is_within(_CLOSE) and not self._is_patient)
-        ):
+        is_close = search.is_within(_CLOSE) and not self._is_patient
+        if search.is_within() or is_close or search.value == np.inf:
             return
         if search.model.is_integer:
-            with self._stage(20.0 if self._is_patient else 3.0):
+            with search.stage(20.0 if self._is_patient else self._share * 3.0):
                 improve_integers(search)
-        elif not self._run.options.is_candidate:
-            with self._stage(10.0 if self._is_patient else 1.0 if removals <= _MANY_REMOVALS else 0.0):
-                RandomSearch(search, self._run.pool).run(self._run.path.removed, min(8 * removals, 200))
+        elif self._is_patient or (removals <= _MANY_REMOVALS and not self._run.options.is_candidate):
+            with search.stage(10.0 if self._is_patient else self._share * 1.0):
+                RandomSearch(search, self._run.pool).anneal(self._run.path.removed, min(8 * removals, 200))
 
     def _by_integer_program(self) -> None:
         search, removals = self.search, self.search.choices.most_removals
-        if self._is_patient:
-            effort = np.inf
-        elif removals <= _FEW_REMOVALS:
-            effort = 3.0 if removals <= 5 or not search.is_within(_CLOSE) else 0.5
-        else:
-            effort = 0.5 if removals <= _MANY_REMOVALS and not search.is_within(_CLOSE) else 0.0
+        is_open = not search.is_within(_CLOSE)
+        is_few = removals <= _FEW_REMOVALS or self._is_patient
+        effort = 3.0 if removals <= _VERY_FEW_REMOVALS or (is_few and is_open) else 0.5
         has_big_m = search.model.is_flat and not search.model.is_linearized and not self._has_only_mixing_sets
-        if effort and not search.is_within() and has_big_m:
+        if has_big_m and (is_few or (is_open and removals <= _MANY_REMOVALS)) and not search.is_within():
             with self._stage(effort):
                 solve_with_big_m(search, self._relaxed, self._mixing_sets)
-        if effort and not search.is_within():
+        if is_few and not search.is_within():
             with self._stage(effort):
                 Conflicts(search).close_gap()
 
@@ -171,8 +165,11 @@ class Proof:
                 "Allow more removals."
             )
 
-    def _stage(self, effort: float) -> AbstractContextManager[None]:
-        return self.search.stage(self._share * effort, np.inf if self._is_patient else _SLOWEST * effort)
+    def _stage(self, effort: float, seconds: float | None = None) -> AbstractContextManager[None]:
+        """A stage that has this effort by default, and no limit of its own in a patient search."""
+        if self._is_patient:
+            return self.search.stage(np.inf)
+        return self.search.stage(self._share * effort, seconds or _SLOWEST * effort)
 
     @cached_property
     def _mixing_sets(self) -> list[MixingSet]:

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from thesis_lib.chance.best.choices import Choices
+from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.run import Run
 from thesis_lib.errors import SolverError
@@ -31,9 +32,9 @@ def effort_of(program: ConeProgram) -> float:
 class Search:
     """It is done once the bound is within the share `gap` of the objective."""
 
-    def __init__(self, run: Run, gap: float) -> None:
+    def __init__(self, run: Run, budget: Budget, gap: float = 0.0) -> None:
         self.run, self.model, self.gap = run, run.model, gap
-        self.choices = Choices(run.budget, run.statement.scenarios)
+        self.choices = Choices(budget, run.statement.scenarios)
         self.failure: SolverError | None = None
         is_linear = is_polyhedral(sum(self.model.blocks.cones, self.model.cones))
         self._accuracy = 2e-8 if is_linear and not self.model.is_linearized else 4e-7
@@ -83,9 +84,16 @@ class Search:
         """Solve without these scenarios. If the budget allows that and it gains, it becomes the answer."""
         removed = [int(scenario) for scenario in removed]
         outcome = self.run.solve_without(removed)
-        if outcome.status != "infeasible" and self._is_better(outcome.value, removed):
-            self._end_on(removed, outcome)
+        self.offer(removed, outcome)
         return outcome
+
+    def offer(self, removed: list[int], outcome: Outcome) -> None:
+        """Take the latest outcome of the run's pool if it gains, and if validation has no objection."""
+        run = self.run
+        if outcome.status == "infeasible" or not self._is_better(outcome.value, removed):
+            return
+        if run.path.z is None or not run.step(-1, outcome).violation > run.highest_violation:
+            self._end_on(removed, outcome)
 
     def adopt(self, z: Array, removed: list[int] | None = None) -> bool:
         """Take a point that was not found by pooling, if it gains. By default it removes what it violates."""
@@ -133,7 +141,7 @@ class Search:
         # The last twentieth of a time limit is kept for `settle`.
         reserve = 0.0 if clock.remaining is None else (clock.deadline - clock.started) / 20
         self._deadline = min(time.monotonic() + seconds, clock.deadline - reserve)
-        self._last_effort = self.run.pool.effort + effort
+        self._last_effort, self.failure = self.run.pool.effort + effort, None
         try:
             with suppress(WorkLimitReached):
                 yield
@@ -144,7 +152,12 @@ class Search:
     def spend(self, effort: float) -> None:
         """Count work that the run's pool did not do."""
         self._last_effort -= effort
-        self.seconds_left()
+        self.check()
+
+    def check(self) -> None:
+        """End the stage if its effort or its time is spent."""
+        if self.effort_left <= 0 or time.monotonic() >= self._deadline:
+            raise WorkLimitReached
 
     def require(self, effort: float) -> None:
         """End the stage now, if work that is of no use unless it is finished would exceed the allowance."""
@@ -157,7 +170,5 @@ class Search:
 
     def seconds_left(self) -> float:
         """The seconds that a solver may take. Ends the stage if there are none."""
-        seconds = self._deadline - time.monotonic()
-        if seconds <= 0 or self.effort_left <= 0:
-            raise WorkLimitReached
-        return seconds
+        self.check()
+        return max(self._deadline - time.monotonic(), 0.0)
