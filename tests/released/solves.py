@@ -99,6 +99,23 @@ def rewritten_two_stage(atom):
     return tl.TwoStageProblem(first, second, {demand: FEW_DRAWS})
 
 
+def rewritten_first_stage():
+    """The first stage gains auxiliary Variables when it is rewritten."""
+    stock, size = cp.Variable(3, nonneg=True, name="stock"), cp.Variable(nonneg=True, name="size")
+    sent, demand = cp.Variable(3, name="sent"), cp.Parameter(3, name="demand")
+    first = cp.Problem(cp.Minimize(size), [0.1 * REWRITTEN["perspective"](stock, size) <= size, size >= 0.5])
+    missed = cp.sum_squares(sent - demand)
+    return tl.TwoStageProblem(first, cp.Problem(cp.Minimize(missed), [sent <= stock]), {demand: FEW_DRAWS})
+
+
+def random_form():
+    stock, short = cp.Variable(3, nonneg=True, name="stock"), cp.Variable(3, name="short")
+    weights = cp.Parameter((3, 3), PSD=True, name="weights")
+    second = cp.Problem(cp.Minimize(cp.quad_form(short, weights)), [short >= 3 - stock])
+    matrices = np.array([np.diag(draw * [10, 1, 1e-8]) for draw in FEW_DRAWS])
+    return tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.sum(stock))), second, {weights: matrices})
+
+
 def packing(is_conic=False, **attributes):
     stock, demand = cp.Variable(2, nonneg=True, name="stock", **attributes), cp.Parameter(2, name="demand")
     load = cp.norm(cp.multiply(demand, stock)) if is_conic else demand @ stock
@@ -138,6 +155,8 @@ TWO_STAGE = {
     "smps_mean_cvar": (lambda: tl.read_smps(SHOP).mean_cvar(0.8, 0.5), {"method": "level"}),
     "perspective": (lambda: rewritten_two_stage("perspective"), {"method": "level"}),
     "quad_form": (lambda: rewritten_two_stage("quad_form"), {"method": "level"}),
+    "first_stage_perspective": (rewritten_first_stage, {"method": "level"}),
+    "random_form": (random_form, {"method": "level"}),
     "interior_linear": (mixed_rows, {"method": "interior_point"}),
     "interior_conic": (lambda: badly_scaled(2), {"method": "interior_point"}),
     "interior_smps": (lambda: tl.read_smps(SHOP), {"method": "interior_point"}),

@@ -22,7 +22,9 @@ def copy_of(release, name, folder):
     return folder / shutil.copy(probes.HERE / release / "stored" / f"checkpoint_{name}.json", folder)
 
 
-def assert_is_the_optimum(result, release, name):
+def assert_is_the_optimum(result, name):
+    """That of the latest release, since the first lost the smallest terms of a quadratic form."""
+    release = probes.RELEASES[-1]
     assert result.status == "optimal"
     assert result.objective == pytest.approx(probes.recorded(release, "objectives")[name], rel=1e-5)
 
@@ -35,7 +37,7 @@ def test_a_two_stage_solve_continues(release, name, tmp_path):
     stored = json.loads(path.read_text())
     done = len(stored["entries"]) or stored["iterate"]["count"]
     resumed = make().solve(**options, checkpoint=path)
-    assert_is_the_optimum(resumed, release, name)
+    assert_is_the_optimum(resumed, name)
     assert f"The first {done} iterations came from the checkpoint." in resumed.notes
 
     afresh = make().solve(**options, checkpoint=tmp_path / "new.json")
@@ -53,7 +55,7 @@ def test_a_chance_solve_continues(release, name, removals, tmp_path):
     steps = stored["steps"][: removals + 1]
     path.write_text(json.dumps(stored | {"steps": steps, "removed": stored["removed"][:removals]}))
     resumed = make().solve(**options, checkpoint=path)
-    assert_is_the_optimum(resumed, release, name)
+    assert_is_the_optimum(resumed, name)
     assert list(resumed.trade_off.seconds[: len(steps)]) == [step["seconds"] for step in steps]
 
 
@@ -62,7 +64,9 @@ def test_a_chance_solve_continues(release, name, removals, tmp_path):
     ("name", "other"),
     [
         ("linear", "conic"),
+        ("perspective", "quad_form"),
         ("chance_linear", "chance_conic"),
+        ("chance_perspective", "chance_quad_form"),
     ],
 )
 def test_the_checkpoint_of_another_model_is_refused(release, name, other, tmp_path):

@@ -36,6 +36,7 @@ from thesis_lib.chance.steps import ChanceStep, UserError
 from thesis_lib.chance.violations import Estimate, Violations
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.duals import fill_in
+from thesis_lib.modeling.first_release import as_first_release
 from thesis_lib.modeling.restating import Auxiliary, completed
 from thesis_lib.modeling.variables import Layout
 
@@ -156,7 +157,11 @@ class ChanceProblem(Summarized):
         labels, raised = labels_of(self._statement.scenarios), None
         try:
             with naming_scenarios(labels):
-                result = _solve(self._statement, method, given)
+                if is_of_version_1(checkpoint):
+                    with as_first_release():
+                        result = _solve(checked_statement(*self._given), method, given)
+                else:
+                    result = _solve(self._statement, method, given)
         except UserError as carrier:
             raised = carrier.args[0]
         if raised is not None:  # Outside the handler, so that it keeps its own cause and context.

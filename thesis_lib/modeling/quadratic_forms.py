@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib.modeling.expressions import Array
+from thesis_lib.modeling.first_release import is_first_release
 
 # The ratio of two diagonal entries up to which a factorization keeps half of the digits of the smaller.
 _SAFE_SPREAD = 1e8
@@ -22,6 +23,8 @@ def balanced_form(node: Any, *, is_factored: bool) -> Any:
     """A quad_form with a fixed matrix, on a unit diagonal if its units would mislead cvxpy."""
     x, matrix = node.args
     value = matrix.value
+    if is_first_release():
+        return node
     if value is None or not np.isfinite(diagonal := value.diagonal()).all() or not diagonal.any():
         return node
     looks_affine = node.is_atom_convex() and node.is_atom_concave()
@@ -38,7 +41,7 @@ def balanced_form(node: Any, *, is_factored: bool) -> Any:
 def factors(matrices: Array, declared: Any) -> tuple[float, Array, Any]:
     """A sign, an F with sign F'F = Q for each scenario's Q, and the scenarios in which there is none."""
     diagonals = matrices.diagonal(axis1=1, axis2=2)
-    d = _roots(diagonals) if _is_spread(diagonals) else np.ones_like(diagonals)
+    d = _roots(diagonals) if _is_spread(diagonals) and not is_first_release() else np.ones_like(diagonals)
     unit = matrices / (d[:, :, None] * d[:, None, :])
     eigenvalues, eigenvectors = np.linalg.eigh((unit + unit.swapaxes(1, 2)) / 2)
     sign = -1.0 if declared.is_nsd() or (not declared.is_psd() and eigenvalues.sum() < 0) else 1.0

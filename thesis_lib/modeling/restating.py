@@ -20,6 +20,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.catalog import check_class, name_of, shown
 from thesis_lib.modeling.expressions import Array, dense, evaluate
+from thesis_lib.modeling.first_release import is_first_release
 from thesis_lib.modeling.lifting import rebuilt, substituted
 from thesis_lib.modeling.perspective import conic_perspective
 
@@ -83,6 +84,8 @@ class _Restater:
         return [self.visit(constraint) for constraint in given] + self.added
 
     def visit(self, node: Any) -> Any:
+        if is_first_release():
+            return node
         if id(node) not in self.done:
             check_class(node, self.where)
             self.done[id(node)] = self.rules.get(type(node).__name__, self.plain)(node)

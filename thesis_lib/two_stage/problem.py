@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -30,6 +31,7 @@ from thesis_lib.two_stage.analysis.prices import Prices
 from thesis_lib.two_stage.analysis.reactions import Reactions
 from thesis_lib.two_stage.analysis.sampling_result import SamplingResult
 from thesis_lib.two_stage.analysis.writing import labels_in, writer_for, written_of
+from thesis_lib.two_stage.drivers.migration import migrate_checkpoint
 from thesis_lib.two_stage.linear.model import LinearModel
 from thesis_lib.two_stage.protocols import Array, Model, RecourseOracle
 from thesis_lib.two_stage.result import TwoStageResult
@@ -155,6 +157,9 @@ class TwoStageProblem(Summarized):
             relax=bool(relax),
             progress=progress,
         )
+        if settings.checkpoint is not None and hasattr(self, "_arguments"):
+            earlier_best = migrate_checkpoint(settings.checkpoint, model, self._arguments)
+            settings = replace(settings, start=(*settings.start, *earlier_best))
         with naming_scenarios(labels := labels_in(model)):
             search = solved(model, settings)
         model.first_stage.assign(search.incumbent)
