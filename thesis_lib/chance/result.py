@@ -10,6 +10,7 @@ import pandas as pd
 
 from thesis_lib._base.checks import probability
 from thesis_lib._base.display import abridged, seconds
+from thesis_lib._base.labelled_table import LabelledTable
 from thesis_lib._base.result import Result
 from thesis_lib._base.scenario_names import label_text
 from thesis_lib._base.style import new_axes
@@ -193,7 +194,7 @@ class ChanceResult(Result):
         mentioned = np.unique(np.concatenate([self.discarded, self.put_back, self.support, removed]))
         known = {int(k): labels[int(k)] for k in mentioned if k >= 0}
         column = pd.Series([known.get(k) for k in removed], self.trade_off.index, dtype=object)
-        return replace(self, trade_off=self.trade_off.assign(label=column), _labels=known)
+        return replace(self, trade_off=LabelledTable(self.trade_off.assign(label=column)), _labels=known)
 
     def _named(self, scenarios: np.ndarray) -> str:
         return abridged(f"{k} ({label_text(self._labels[k])})" if self._labels else k for k in scenarios)

@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.plotting import PlotAccessor
 
 from thesis_lib._base import checks, style
+from thesis_lib._base.labelled_table import LabelledTable
 from thesis_lib._base.scenario_names import scenario_index
 from thesis_lib.two_stage.analysis import pictures
 from thesis_lib.two_stage.analysis.information import expectation
@@ -16,7 +17,7 @@ from thesis_lib.two_stage.settings import Settings
 from thesis_lib.two_stage.stages.rescaling import recourse_costs
 
 
-class Outcomes(pd.DataFrame):
+class Outcomes(LabelledTable):
     """A DataFrame with a row for each scenario, whose `plot()` draws the distribution of `total`."""
 
     def cvar(self, alpha: float = 0.95) -> float:
