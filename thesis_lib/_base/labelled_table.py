@@ -9,8 +9,8 @@ import pandas as pd
 _COMPUTATIONS = """
     sum prod product mean median min max std var sem skew kurt kurtosis quantile idxmin idxmax all any
     describe agg aggregate cov corr corrwith cumsum cumprod cummin cummax diff pct_change rolling expanding
-    ewm abs clip add sub mul div __abs__ __neg__ __add__ __radd__ __sub__ __rsub__ __mul__ __rmul__ __truediv__
-    __rtruediv__ __pow__ __lt__ __le__ __gt__ __ge__
+    ewm abs clip add sub mul div __abs__ __neg__ __add__ __radd__ __sub__ __rsub__ __mul__ __rmul__
+    __truediv__ __rtruediv__ __pow__ __lt__ __le__ __gt__ __ge__
 """
 
 
