@@ -11,6 +11,7 @@ from scipy import sparse
 from thesis_lib.errors import InputError
 
 _KIND = highspy.HighsVarType
+_SMALLEST = 1e-12  # HiGHS drops the coefficients up to a limit, which cannot be set lower than this.
 
 
 class LpFile(NamedTuple):
@@ -37,6 +38,9 @@ def read_lp(text: str, name: str) -> LpFile:
         path.write_text(text, encoding="utf-8")
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("log_file", str(log))
+        highs.setOptionValue("small_matrix_value", _SMALLEST)
+        for limit in ("large_matrix_value", "infinite_cost"):
+            highs.setOptionValue(limit, highspy.kHighsInf)
         failed = highs.readModel(str(path)) == highspy.HighsStatus.kError
         highs.setOptionValue("log_file", "")
         report = log.read_text(encoding="utf-8", errors="replace").replace(str(path), "core.lp")
@@ -47,6 +51,11 @@ def read_lp(text: str, name: str) -> LpFile:
         place = f", line {complaint[3]}" if complaint and complaint[3] else ""
         reason = (complaint[1] or complaint[2])[:200] if complaint else "no reason given"
         raise InputError(f"{name}{place}: HiGHS cannot read this as LP format ({reason}). Correct it there.")
+    if dropped := re.search(r"\|value\|.* in \[\S+, (\S+)\].*ignored", report):
+        raise InputError(
+            f"{name}: HiGHS cannot read a coefficient as small as {dropped[1]} from the LP format. "
+            f"Change the units so that each is above {_SMALLEST:g}, or save the core as MPS."
+        )
     if highs.getModel().hessian_.dim_:
         raise InputError(f"{name}: the objective is quadratic. Write such a model in cvxpy.")
     lp = highs.getLp()

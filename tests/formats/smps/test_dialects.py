@@ -85,9 +85,29 @@ def test_an_lp_core_with_integers_a_sense_and_a_random_cost(tmp_path):
     assert solved(write(tmp_path, core)) == pytest.approx(44 - 75 + 7)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-11, 1e16])
+def test_an_lp_core_keeps_coefficients_of_any_size(tmp_path, unit):
+    """The stock costs 1 a unit and a shortage 3, so the best stock is the larger demand."""
+    core = f"Minimize\n {unit} x + 3 y\nSubject To\n a: {unit} x + 0 z <= 10\n b: {unit} x + y >= 3\nEnd\n"
+    time = "TIME m\nPERIODS\n x a T1\n y b T2\nENDATA\n"
+    path = write(tmp_path, core, time, stoch("INDEP", " RHS b 2 0.5\n RHS b 4 0.5"))
+    assert solved(path) == pytest.approx(4)
+
+
+def test_a_bound_on_a_scenarios_cost_changes_nothing(tmp_path):
+    def outcomes(bound):
+        lines = (f" SC D{d} ROOT 0.5 LATER {bound}\n RHS b {d}" for d in (2, 4))
+        return stoch("SCENARIOS", "\n".join(lines))
+
+    core = "Minimize\n x + 3 y\nSubject To\n a: x <= 10\n b: x + y >= 3\nEnd\n"
+    time = "TIME m\nPERIODS\n x a NOW\n y b LATER\nENDATA\n"
+    assert solved(write(tmp_path, core, time, outcomes(-3.0))) == pytest.approx(4)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
+        ("SELL <= 10", "1e-13 SELL <= 10", ": .*as small as 1e-13.*MPS"),
         ("End", "", ", line 9: .*truncated"),
         ("SELL <= 10", "SELL <= <= 10", ", line 7: HiGHS cannot read"),
         ("SELL <= 10", "SELL + 1 <= 10", ", line 7: .*constant"),

@@ -142,9 +142,10 @@ class _Reader:
         return source
 
     def _scenario(self, line: Line) -> Source:
-        line.expect([4, 5], "SC scenario parent probability [period]")
+        """A sixth field is SCIP's lower bound on the scenario's cost, which leaves the optimum alone."""
+        line.expect([4, 5, 6], "SC scenario parent probability [period [bound]]")
         name, parent = (word.strip("'\"") for word in line.fields[1:3])
-        if len(line.fields) == 5:
+        if len(line.fields) > 4:
             self.period_names.setdefault(line.fields[4], line)
         if name in self.scenarios:
             raise line.error(f"the scenario {name!r} is defined twice. Rename one.")
