@@ -10,7 +10,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,6 +42,11 @@ class Row(NamedTuple):
     @property
     def filled(self) -> list[Cell]:
         return [cell for cell in self.cells if cell != ""]
+
+    @property
+    def is_comment(self) -> bool:
+        """A first cell "#" with more cells after it is a column's name."""
+        return self.cells == ["#"] or str(self.cells[0]).startswith(("# ", "## "))
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ def _read_text(path: Path, text: str) -> Sheet:
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
     else:
-        separator = _find_separator(text[:2_000_000])
+        separator = _find_separator(text[-2_000_000:])
     _check_cells(path, text.count(separator) + text.count("\n"))
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     rows: list[Row] = []
@@ -156,9 +160,12 @@ def _check_quotes(path: Path, number: int, cells: list[str], separator: str) -> 
 
 
 def _find_separator(text: str) -> str:
-    """The first of tab, semicolon, bar and comma that cuts most rows alike. Commas also occur in numbers."""
-    lines = list(islice((line for line in io.StringIO(text, newline="") if line.strip()), 200))
-    lines = [_NO_SEPARATORS.sub("x", line) for line in lines]
+    """The first of tab, semicolon, bar and comma that cuts most rows alike. Commas also occur in numbers.
+
+    It goes by the last rows that are not comments, since a preamble may be of any length.
+    """
+    lines = [line for line in io.StringIO(text, newline="") if line.strip() and not line.startswith("# ")]
+    lines = [_NO_SEPARATORS.sub("x", line) for line in lines[-200:]]
     agreeing = {}
     for separator in "\t;|,":
         try:

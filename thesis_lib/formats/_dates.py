@@ -12,9 +12,10 @@ _MONTH_NUMBER = {
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _CLOCK = re.compile(r"[ t](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$")
 _ZONE = re.compile(r" ?\((?:[cew]es?t|utc)[a-z/]*\)")
-_INTERVAL = re.compile(r"(.{8,30}:\d\d) [-–] .{0,30}\d:\d\d")
+_INTERVAL = re.compile(r"(.{8,30}:\d\d)(?: - | ?– ?).{0,30}\d:\d\d")
 _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])")
-_TIME = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?|([01]\d|2[0-3])([0-5]\d)([0-5]\d)")
+_HOURS = re.compile(r"(\d\d?) ?[-–] ?\d\d?")
+_PACKED_TIME = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -45,12 +46,18 @@ def is_date(cell: Cell) -> bool:
     return bool(read_date(cell, True) or read_date(cell, False))
 
 
-def read_time(cell: Cell) -> timedelta | None:
-    """The time of day that a cell spells, as 15:35, 15:35:00 or 153500, or None."""
-    if not isinstance(cell, str) or not (match := _TIME.fullmatch(cell)):
-        return None
-    hours, minutes, *seconds = (int(part) for part in match.groups() if part)
-    return timedelta(hours=hours, minutes=minutes, seconds=sum(seconds))
+def read_time(cell: Cell, may_be_packed: bool = False) -> datetime | None:
+    """The time that a cell spells, on the day of `datetime.min`, or None. Packed, 15:35 is 153500.
+
+    It is spelled as after a date, or as a range of hours such as 22 - 23, which stands for its start.
+    """
+    text = " ".join(str(cell).split())
+    if hours := _HOURS.fullmatch(text):
+        text = f"{hours[1]}:00"
+    elif may_be_packed and (packed := _PACKED_TIME.fullmatch(text)):
+        text = ":".join(packed.groups())
+    moment = read_date(f"0001-01-01 {text}", True) if ":" in text else None
+    return moment if moment and moment - datetime.min <= timedelta(days=1) else None
 
 
 def read_date_number(value: float) -> datetime | None:

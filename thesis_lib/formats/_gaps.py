@@ -74,7 +74,7 @@ class Gaps:
 
     def drop_rows(self, table: Table, columns: dict[int, str], dates: Collection[int]) -> int:
         """Take the rows with a gap in these columns, or in their date, out of the table, and count them."""
-        gaps = {name: self._in_numbers(table, column) for column, name in columns.items()}
+        gaps = {name: self.in_numbers(table, column) for column, name in columns.items()}
         gaps |= {table.header[i]: np.array([is_missing(cell) for cell in table.cells(i)]) for i in dates}
         incomplete = np.any(list(gaps.values()), axis=0)
         counts = sorted(((int(gap.sum()), name) for name, gap in gaps.items() if gap.any()), reverse=True)
@@ -90,7 +90,8 @@ class Gaps:
         table.keep(~incomplete)
         return dropped
 
-    def _in_numbers(self, table: Table, column: int) -> NDArray[np.bool_]:
+    def in_numbers(self, table: Table, column: int) -> NDArray[np.bool_]:
+        """Which cells of a column of numbers are missing."""
         gaps = np.array([is_missing(cell) for cell in table.cells(column)])
         if self._numbers and not gaps.all():
             present = table.only(~gaps).numbers(column)

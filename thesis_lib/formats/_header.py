@@ -15,7 +15,7 @@ DATE_NAME = re.compile(r"(?:\w+ )?(?:date|datum)|dates|datetime|timestamp|day|we
 LABEL_NAME = re.compile(
     r"(?:scenario|sample|case|row)(?: (?:id|no|number))?|id|index|label|name|no|unnamed 0|"
 )
-_SEARCHED_ROWS = 50
+_SEARCHED_ROWS = 50  # For a header by its names, and for the usual width of the data.
 
 
 def table_by_names(
@@ -30,8 +30,7 @@ def table_by_names(
 def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Table:
     """The table whose column names are not known: the header is the fullest row above the first numbers."""
     rows, width = sheet.rows, usual_width(sheet.rows)
-    searched = range(min(len(rows), _SEARCHED_ROWS))
-    start = next((i for i in searched if holds_data(rows[i], width) or _starts_series(rows, i)), None)
+    start = next((i for i, row in enumerate(rows) if holds_data(row, width) or _starts_series(rows, i)), None)
     if start is None:
         raise InputError(f"{sheet.name}: no row of numbers was found. Put the data below one header row.")
     if header is False:
@@ -39,6 +38,8 @@ def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Ta
         return Table(sheet, Row(rows[start].number, names), rows[start:], decimal)
     above = [i for i in range(start) if len(rows[i].cells) >= width]
     if above:
+        # A comment names the columns only if nothing else does, as in NumPy's savetxt.
+        above = [i for i in above if not rows[i].is_comment] or above[-1:]
         top = max(_below_prose(rows, above), key=lambda i: (len(set(rows[i].filled)), i))
         # Only words are passed over below the header. Anything else is data, however faulty.
         body = next((i for i in range(top + 1, start) if not holds_words(rows[i])), start)
@@ -54,7 +55,8 @@ def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Ta
 
 
 def usual_width(rows: list[Row]) -> int:
-    return median_high(len(row.filled) for row in rows[-_SEARCHED_ROWS:])
+    last = rows[-_SEARCHED_ROWS:]
+    return median_high(len(row.filled) for row in [row for row in last if not holds_words(row)] or last)
 
 
 def block_start(rows: list[Row], row: int) -> int:
@@ -82,7 +84,9 @@ def _add_levels(table: Table, above: list[Row], below: list[Row]) -> None:
         """A merged cell has its text in the first of its columns."""
         return list(accumulate(names, lambda left, name: name or left, initial=""))[1:]
 
-    upper = [spread(level(row)) for row in above if len(row.cells) > 1 and holds_words(row)]
+    upper = [
+        spread(level(row)) for row in above if len(row.cells) > 1 and holds_words(row) and not row.is_comment
+    ]
     lower = [level(row) for row in below if len(row.cells) > 1]
     table.levels = [*upper, table.header, *lower]
     # pandas puts the names of the levels in the first column, and that of the index in a row of its own.
@@ -103,14 +107,13 @@ def is_value(cell: Cell) -> bool:
 
 
 def holds_words(row: Row) -> bool:
-    """A row of names or units. A dash is a unit too, unless there is nothing else."""
+    """A comment, or a row of names or units. A dash is a unit too, unless there is nothing else."""
     cells = [cell for cell in row.cells if cell != "-"]
-    return bool(cells) and not any(is_value(cell) for cell in cells if cell != "")
+    return row.is_comment or (bool(cells) and not any(is_value(cell) for cell in cells if cell != ""))
 
 
 def holds_data(row: Row, width: int) -> bool:
-    first = as_text(row.filled[0])
-    if first.endswith(":") or first.startswith("# ") or holds_words(row):
+    if as_text(row.filled[0]).endswith(":") or holds_words(row):
         return False
     filled = row.filled
     return len(filled) >= width or (2 * len(filled) > width and all(map(is_value, filled[:2])))

@@ -109,8 +109,8 @@ class Table:
             self.fail(row, column, self._why_no_number(row, cells[row]))
         return np.array(values, dtype=np.float64)
 
-    def dates(self, column: int, dayfirst: bool | None) -> list[datetime]:
-        cells = self.cells(column)
+    def dates(self, column: int, dayfirst: bool | None, cells: list[Cell]) -> list[datetime]:
+        """The dates in `cells`, which are those of a column, perhaps joined with a month and a day."""
         if all(map(is_number, cells)):
             readings = [[read_date_number(value) for value in self.numbers(column)]]
         else:

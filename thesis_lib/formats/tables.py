@@ -14,7 +14,6 @@ from thesis_lib.formats._cells import read_sheet
 from thesis_lib.formats._columns import column_names, picked_columns
 from thesis_lib.formats._gaps import Codes, Gaps
 from thesis_lib.formats._header import table_by_shape
-from thesis_lib.formats._numbers import is_missing
 from thesis_lib.formats._parts import chosen_table, split_tables
 from thesis_lib.formats._table import Table
 
@@ -34,10 +33,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Read the numeric columns of a CSV or xlsx file, with its rows in the file's order.
 
-    A column of dates becomes a DatetimeIndex. Failing that, a column of labels becomes the index.
-    Other columns of words are left out, and named in ``frame.attrs["ignored"]``. ``frame.attrs["rows"]``
-    holds the number that each row has in the file. Every value is a finite float: a cell that is empty,
-    wrong or ambiguous raises an InputError that names its row and column.
+    A column of dates becomes a DatetimeIndex, together with a column of times. Failing that, a column of
+    labels becomes the index. Any column that is not read is named in ``frame.attrs["ignored"]``, as are
+    those of words. ``frame.attrs["rows"]`` holds the number that each row has in the file. Every value is a
+    finite float: a cell that is empty, wrong or ambiguous raises an InputError that names its row and column.
 
     The last five options are needed only where the file leaves a doubt, and the error then says which.
 
@@ -59,14 +58,20 @@ def read_table(
     gaps = Gaps(missing)
     parts = split_tables(gaps.marked(read_sheet(Path(path), encoding, sheet)))
     source = table_by_shape(chosen_table(parts, table), header, decimal)
-    dates, label, numeric, ignored = _roles(source, columns, yearly=len(parts) > 1)
-    notes: dict[str, Any] = {"ignored": [source.header[i] for i in ignored]}
+    used = [i for i, name in enumerate(source.header) if name or any(cell != "" for cell in source.cells(i))]
+    dates, label, numeric = _roles(source, used, columns, yearly=len(parts) > 1)
+    if columns is None and (dates or incomplete == "drop"):
+        # An export keeps a column for each series that it knows, even one that it has no values for.
+        numeric = {i: name for i, name in numeric.items() if not gaps.in_numbers(source, i).all()}
+    _check_names(source, numeric)
+    kept, names = [*numeric, *(dates.all if dates else [label])], column_names(source)
+    notes: dict[str, Any] = {"ignored": [names[i] for i in used if i not in kept]}
     if incomplete == "drop":
-        notes["dropped"] = gaps.drop_rows(source, numeric, dates)
+        notes["dropped"] = gaps.drop_rows(source, numeric, dates.all if dates else [])
 
     index = None
     if dates:
-        index = _index.date_index(source, dates, dayfirst)
+        index = dates.index(source, dayfirst)
     elif label is not None:
         index = _index.label_index(source, label)
     source.gap_remedy = "Fill in a number, or pass incomplete='drop' or columns=."
@@ -88,34 +93,20 @@ def read_header(path: str | os.PathLike[str], **options: Any) -> list[list[str]]
 
 
 def _roles(
-    table: Table, columns: str | Sequence[str] | None, yearly: bool
-) -> tuple[list[int], int | None, dict[int, str], list[int]]:
-    """The columns of dates, that of labels, those of numbers with their names, and those left out."""
+    table: Table, used: list[int], columns: str | Sequence[str] | None, yearly: bool
+) -> tuple[_index.DateColumns | None, int | None, dict[int, str]]:
+    """Among the `used` columns, those of the dates, that of labels, and those of numbers with their names."""
     picked = {} if columns is None else picked_columns(table, columns)
-    used = [i for i, name in enumerate(table.header) if name or any(cell != "" for cell in table.cells(i))]
     dates = _index.date_columns(table, used, yearly, picked)
-    if len(picked) == 1 and not picked.keys().isdisjoint(dates):
-        dates = []  # The one column that is asked for holds the numbers, whatever they look like.
-    rest = [i for i in used if i not in dates]
-    label = _index.label_column(table, rest) if len(rest) > 1 else None
+    if dates and len(picked) == 1 and not picked.keys().isdisjoint(dates.all):
+        dates = None  # The one column that is asked for holds the numbers, whatever they look like.
+    rest = [i for i in used if not dates or i not in dates.all]
+    label = _index.label_column(table, rest, used[0]) if len(rest) > 1 else None
     if label in picked and not _index.is_text(table.cells(label)):
         label = None
-    rest = [i for i in rest if i != label]
-    if picked:
-        numeric, ignored = {i: name for i, name in picked.items() if i in rest}, []
-    else:
-        # ENTSO-E's exports keep the columns of whatever is not published for an area.
-        has_spares = bool(dates) and _index.is_market_time(table, dates[0])
-        cells = table.cells
-        ignored = [
-            i for i in rest if _index.is_text(cells(i)) or (has_spares and all(map(is_missing, cells(i))))
-        ]
-        names = column_names(table)
-        numeric = {i: names[i] for i in rest if i not in ignored}
-        if dates and label is not None and label > min(rest):
-            ignored.append(label)  # The dates take its place as the index.
-    _check_names(table, numeric)
-    return dates, label, numeric, ignored
+    names = column_names(table)
+    wanted = picked or {i: names[i] for i in rest if not _index.is_text(table.cells(i))}
+    return dates, label, {i: name for i, name in wanted.items() if i in rest and i != label}
 
 
 def _check_names(table: Table, numeric: dict[int, str]) -> None:

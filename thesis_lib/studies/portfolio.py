@@ -73,7 +73,8 @@ def read_returns(
     if close:
         options["columns"], holds = close, "prices" if holds == "auto" else holds
     table = read_table(path, **options)
-    ignored, rows = table.attrs["ignored"], np.array(table.attrs["rows"])
+    ignored = table.attrs["ignored"] if options.get("columns") is None else []
+    rows = np.array(table.attrs["rows"])
     if isinstance(table.index, pd.DatetimeIndex):
         if table.index.has_duplicates:
             at = table.index.duplicated().argmax()

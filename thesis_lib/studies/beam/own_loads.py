@@ -77,9 +77,11 @@ def read_loads(path: str | os.PathLike[str], **options: Any) -> SampledLoads:
     options.setdefault("header", True)
     table, file = read_table(path, **options), Path(path).name
     positions = [_position(name, file) for name in table.columns]
-    for name in table.attrs["ignored"]:
+    for name in table.attrs["ignored"] if options.get("columns") is None else ():
         if any(character.isdigit() for character in name):
-            raise InputError(f"{file}, column {name!r} holds words. Give intensities in N/mm, or delete it.")
+            raise InputError(
+                f"{file}, column {name!r} holds no numbers. Give intensities in N/mm, or delete it."
+            )
     try:
         return SampledLoads(positions, table)
     except InputError as error:

@@ -1,0 +1,119 @@
+"""Times spread over columns, long preambles and empty columns, as exports have them. All are synthetic."""
+
+import pandas as pd
+import pytest
+
+from thesis_lib import InputError, read_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(*lines, **options):
+        (tmp_path / "table.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        return read_table(tmp_path / "table.csv", **options)
+
+    return write_and_read
+
+
+HOURS = ["2030-03-14 22:00", "2030-03-14 23:00", "2030-03-15 00:00"]
+MONTHS = ["2030-11-01", "2030-12-01", "2031-01-01"]
+# The header and the rows without their last column, the index, and the columns that are left out.
+TIMES = {
+    "hours": ("Day,Span 14.3.2030,22-23 14.3.2030,23-24 15.3.2030,0-1", HOURS, []),
+    "hours with no-break spaces": (
+        ",Hours 14-03-2030,22_-_23 14-03-2030,23_-_00 15-03-2030,00_-_01",
+        HOURS,
+        [],
+    ),
+    "clock": ("Datum,Cas 2030-03-14,22:00 2030-03-14,23:00 2030-03-14,24:00", HOURS, []),
+    "clock first": ("At,On 10:00_PM,3/14/2030 11:00_PM,3/14/2030 12:00_AM,3/15/2030", HOURS, []),
+    "clock ranges": ("D,T 2030-03-14,22:00-23:00 2030-03-14,23:00–00:00 2030-03-15,00:00_-_01:00", HOURS, []),
+    "start and end": (
+        "Datum,Von,Bis 2030-03-14,22:00,23:00 2030-03-14,23:00,00:00 2030-03-15,00:00,01:00",
+        HOURS,
+        ["Bis"],
+    ),
+    "clock further on": (
+        "Zone,Date,Site,Start A,2030-03-14,x,22:00 A,2030-03-14,x,23:00 A,2030-03-15,x,00:00",
+        HOURS,
+        ["Zone", "Site"],
+    ),
+    "clock twice": (
+        "Stamp,Time 2030-03-14T22:00,22:00 2030-03-14T23:00,23:00 2030-03-15T00:00,00:00",
+        HOURS,
+        ["Time"],
+    ),
+    "year and month": ("year,month 2030,11 2030,12 2031,1", MONTHS, []),
+    "month in words": ("Month,Year Nov,2030 Dec,2030 January,2031", MONTHS, []),
+    "year, month and day": ("YEAR,MO,DY 2030,11,1 2030,12,1 2031,1,1", MONTHS, []),
+    "month beside a date": ("date,month 2030-11-01,11 2030-12-01,12 2031-01-01,1", MONTHS, ["month"]),
+    "counted rows": ("no,date 1,2030-11-01 2,2030-12-01 3,2031-01-01", MONTHS, ["no"]),
+}
+
+
+@pytest.mark.parametrize("columns", [None, "load"])
+@pytest.mark.parametrize("layout", TIMES)
+def test_times_join_the_index_and_no_column_vanishes(read, layout, columns):
+    text, index, ignored = TIMES[layout]
+    rows = zip(text.split(), ["load", 1.5, 2.5, 3.5], strict=True)
+    frame = read(*(f"{row},{load}".replace("_", "\xa0") for row, load in rows), columns=columns)
+    assert frame.to_dict("list") == {"load": [1.5, 2.5, 3.5]}
+    assert list(frame.index) == list(pd.to_datetime(index))
+    assert frame.attrs["ignored"] == ignored
+
+
+def test_columns_that_are_not_picked_are_listed(read):
+    lines = "date,hour,load,note", "2030-03-14,1,1.5,x", "2030-03-14,2,2.5,y"
+    assert list(read(*lines)) == ["hour", "load"]
+    assert read(*lines, columns="load").attrs["ignored"] == ["hour", "note"]
+
+
+def test_a_missing_time_is_named_or_dropped(read):
+    lines = "date,start,load", "2030-03-14,01:00,1.5", "2030-03-14,,2.5"
+    with pytest.raises(InputError, match="row 3, column 'start': the time is missing"):
+        read(*lines)
+    with pytest.warns(UserWarning, match="dropped 1 of 2"):
+        assert list(read(*lines, incomplete="drop").index.hour) == [1]
+
+
+PREAMBLES = {
+    "comments with commas": ["# A site, 10.5, 20.5, version 3", '# {"a": "b", "c": {"d": 1, "e": 2}}', "#"],
+    "quoted comments": ['"# Units: time in UTC, load in kW",', '"# a, b, c",'],
+    "many comments": ["# Notes, and more notes"] * 300,
+    "many lines of prose": ["These numbers are provisional"] * 300,
+    "many details": [f"Detail {i}: something" for i in range(70)] + [""],
+}
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("preamble", PREAMBLES)
+def test_a_preamble_is_passed_over(read, preamble, separator):
+    table = (line.replace(",", separator) for line in ("time,load", "2030-11-01,1.5", "2030-12-01,2.5"))
+    frame = read(*PREAMBLES[preamble], *table)
+    assert (frame.index.name, frame.to_dict("list")) == ("time", {"load": [1.5, 2.5]})
+
+
+def test_a_hash_may_begin_the_header_or_a_label(read):
+    assert list(read("# Notes, of, a, kind", "# north,south", "1.5,2", "2.5,3")) == ["# north", "south"]
+    assert list(read("#,north", "1,1.5", "2,2.5")) == ["north"]
+    assert list(read("run,north", "#1,1.5", "# 2,2.5").index) == ["#1", "# 2"]
+
+
+@pytest.mark.parametrize("nothing", ["", "-", "N/A", "-999"])
+@pytest.mark.parametrize("incomplete", ["raise", "drop"])
+def test_a_series_without_values_is_left_out(read, nothing, incomplete):
+    rows = (f"2030-03-1{day};{nothing};{day},5;{nothing}" for day in (4, 5))
+    frame = read("Datum;Closed;Open;Planned", *rows, missing=-999, incomplete=incomplete)
+    assert frame.to_dict("list") == {"Open": [4.5, 5.5]}
+    assert frame.attrs["ignored"] == ["Closed", "Planned"]
+
+
+@pytest.mark.parametrize("first", ["CA 120 130 125", "date 2030-11-01 2030-12-01 2031-01-01"])
+def test_a_later_id_is_data_unless_it_numbers_the_rows(read, first):
+    def columns(ids):
+        return list(read(*map(",".join, zip(first.split(), ["ID", *ids], ["WA", *"897"], strict=True))))
+
+    assert "ID" in columns(["35", "31", "35"]) and "ID" in columns(["35", "31", "40"])
+    assert "ID" not in columns(["1", "2", "3"]) and "ID" not in columns(["101", "102", "103"])
