@@ -1,3 +1,5 @@
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -28,6 +30,18 @@ DRAWS = [
 def test_a_sample_beyond_memory_is_refused(draw, count):
     with pytest.raises(tl.InputError, match="memory"):
         draw(count)
+
+
+@pytest.mark.parametrize("value", [1, 1.5])
+def test_a_broadcast_array_beyond_memory_is_refused(value):
+    first, second = cp.Problem(cp.Minimize(x)), cp.Problem(cp.Minimize(cp.pos(d - x)))
+    for make in (
+        partial(tl.TwoStageProblem, first, second),
+        partial(tl.ChanceProblem, cp.Minimize(x), [], [x >= d]),
+    ):
+        make({d: np.broadcast_to(value, 10)})
+        with pytest.raises(tl.InputError, match="number of scenarios.*memory"):
+            make({d: np.broadcast_to(value, 10**12)})
 
 
 def test_the_limit_of_a_container_counts(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """Checking the `scenarios` argument: a random Parameter for each key, a scenario for each row."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from itertools import combinations, product
@@ -11,6 +12,7 @@ import pandas as pd
 
 from thesis_lib._base.display import abridged
 from thesis_lib._base.labels import aligned, is_numbering, is_reordering
+from thesis_lib._base.memory import fitting_count
 from thesis_lib.errors import InputError
 
 Table = pd.Series | pd.DataFrame
@@ -225,7 +227,11 @@ def _as_floats(values: Any, place: str) -> np.ndarray:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"it holds {array.dtype}")
+        if 0 in array.strides:  # A broadcast array takes no memory until it is used.
+            fitting_count(f"The number of scenarios in {place}", len(array), math.prod(array.shape[1:]), 0)
         return array.astype(float, copy=False)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{place} is not a rectangular array of real numbers: {error}") from None
 
