@@ -47,6 +47,9 @@ def find(names: list[str]) -> list[Path]:
 
 
 def parse_parameters(pairs: list[str]) -> dict[str, Any]:
+    """Python's values, but a parameter whose default is text keeps its spelling, as a folder 2024_01 must."""
+    defaults = (item for notebook in find([]) for item in _defaults(notebook).items())
+    texts = {"output"} | {name for name, default in defaults if isinstance(default, str)}
     parameters: dict[str, Any] = {}
     for pair in pairs:
         name, equals, text = pair.partition("=")
@@ -57,6 +60,8 @@ def parse_parameters(pairs: list[str]) -> dict[str, Any]:
         try:
             parameters[name] = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
         except (ValueError, SyntaxError):
+            parameters[name] = text
+        if name in texts and not isinstance(parameters[name], str | None):
             parameters[name] = text
     return parameters
 

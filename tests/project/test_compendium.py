@@ -228,6 +228,8 @@ def test_wrong_arguments_are_errors(notebook):
         "b": False,
         "c": "x.csv",
     }
+    for folder in ("2024_01", "1.10", "0x10", "1e3", "1,2"):
+        assert execute.parse_parameters([f"output={folder}"]) == {"output": folder}
     with pytest.raises(tl.InputError, match="There are: 09_trial"):
         execute.find(["7"])
     with pytest.raises(tl.InputError, match="profile='fast' is unknown"):

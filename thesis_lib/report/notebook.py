@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import re
+import sys
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
@@ -65,7 +66,7 @@ class Report:
     ) -> None:
         import matplotlib
 
-        _refuse_unknown_parameters()
+        _check_parameters()
         checks.one_of("profile", profile, PROFILES)
         self.name, self.profile, self.seed = name, profile, checks.whole_number("seed", seed)
         here = Path.cwd()
@@ -234,23 +235,35 @@ def hardware() -> str:
     return f"{checks.worker_count(None)} cores, {processor}, {platform.system()}"
 
 
-def _refuse_unknown_parameters() -> None:
-    """papermill only warns of a misspelt parameter, and the run would go on with the default."""
+def _check_parameters() -> None:
+    """papermill only warns of a misspelt parameter, and its -p turns text such as 2024_01 into a number."""
     from IPython import get_ipython
 
     shell = get_ipython()
     cells = shell.user_ns.get("In", []) if shell else []
     if len(cells) > 2 and cells[2].startswith("# Parameters\n"):  # The cell that papermill injects.
-        declared, given = (
-            [
-                n.id
-                for n in ast.walk(ast.parse(cell))
-                if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-            ]
-            for cell in cells[1:3]
-        )
-        for name in given:
-            checks.one_of("parameter", name, declared)
+        declared, given = map(_assignments, cells[1:3])
+        for name, source in given.items():
+            checks.one_of("parameter", name, list(declared))
+            if declared[name].startswith("'") and re.fullmatch(r"-?\d[\d.e+-]*", source):
+                # The spelling is lost by now. The process's own stream reaches the notebook and the terminal.
+                print(
+                    f"Warning: {name} came as the number {source}, and is used as such. papermill's -p also "
+                    f"reads 2024_01, 007 and 1.10 as numbers. To keep the spelling, write -r {name} instead.",
+                    file=sys.__stderr__,
+                    flush=True,
+                )
+
+
+def _assignments(cell: str) -> dict[str, str]:
+    """The names that a cell sets, each with the source of its value."""
+    lines = [line for line in ast.walk(ast.parse(cell)) if isinstance(line, ast.Assign | ast.AnnAssign)]
+    return {
+        node.id: ast.unparse(line.value or line)
+        for line in lines
+        for node in ast.walk(line)
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
 
 
 def _brief(value: Any) -> str:
