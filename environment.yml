@@ -4,7 +4,6 @@ channels:
 dependencies:
   - python>=3.11
   - clarabel>=0.11
-  - cvxpy>=1.9.4,<1.10
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - matplotlib>=3.9
@@ -23,5 +22,7 @@ dependencies:
   - tqdm>=4.66
   - pip
   - pip:
-      - highspy>=1.16 # Newer than conda-forge's build.
+      # These two are newer than conda-forge's builds.
+      - cvxpy>=1.9.4,<1.10
+      - highspy>=1.16
       - -e .
