@@ -203,9 +203,11 @@ def main():
     for seed in range(arguments.first, arguments.first + arguments.count):
         try:
             check(seed)
-        except (AssertionError, tl.SolverError, tl.InputError) as error:
+        except Exception as error:
             failures += 1
             print(f"Seed {seed} fails. {error!r}", flush=True)
+        if (seed + 1) % 100 == 0:
+            print(f"Checked up to seed {seed}.", flush=True)
     print(f"{failures} of {arguments.count} models failed.")
     sys.exit(failures > 0)
 

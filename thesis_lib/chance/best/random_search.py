@@ -104,8 +104,10 @@ class RandomSearch:
         return choices.fill(search.slacks_at(outcome.z).max(axis=1))
 
     def _discard(self, start: Outcome, budget: Budget) -> Outcome:
-        """The solution once the budget is spent."""
-        last = start
-        for _, outcome in removals(self._pool, start, budget, self._rule):
+        """The solution once the budget is spent, or the rule finds nothing more to remove."""
+        pool, last = self._pool, start
+        for _, outcome in removals(pool, start, budget, self._rule):
             last = outcome
+        if last.status == "optimal" and len(budget.after(pool.removed).affordable(pool.support(last))):
+            return pool.solve(pool.removed)  # The rule's vain trials have changed the cuts that `last` names.
         return last
