@@ -81,6 +81,7 @@ def test_a_missing_time_is_named_or_dropped(read):
 PREAMBLES = {
     "comments with commas": ["# A site, 10.5, 20.5, version 3", '# {"a": "b", "c": {"d": 1, "e": 2}}', "#"],
     "quoted comments": ['"# Units: time in UTC, load in kW",', '"# a, b, c",'],
+    "comments without a space": ["#Station,Somewhere,x,y", '#{"a":1,"b":2,"c":3}', "#Units,kW"],
     "many comments": ["# Notes, and more notes"] * 300,
     "many lines of prose": ["These numbers are provisional"] * 300,
     "many details": [f"Detail {i}: something" for i in range(70)] + [""],

@@ -43,11 +43,6 @@ class Row(NamedTuple):
     def filled(self) -> list[Cell]:
         return [cell for cell in self.cells if cell != ""]
 
-    @property
-    def is_comment(self) -> bool:
-        """A first cell "#" with more cells after it is a column's name."""
-        return self.cells == ["#"] or str(self.cells[0]).startswith(("# ", "## "))
-
 
 @dataclass(frozen=True)
 class Sheet:

@@ -38,8 +38,9 @@ def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Ta
         return Table(sheet, Row(rows[start].number, names), rows[start:], decimal)
     above = [i for i in range(start) if len(rows[i].cells) >= width]
     if above:
-        # A comment names the columns only if nothing else does, as in NumPy's savetxt.
-        above = [i for i in above if not rows[i].is_comment] or above[-1:]
+        # A row that starts with # may name the columns, as in NumPy's savetxt, if it is just as wide.
+        size = len(rows[start].cells)
+        above = [i for i in above if len(rows[i].cells) == size or not _has_hash(rows[i])] or above
         top = max(_below_prose(rows, above), key=lambda i: (len(set(rows[i].filled)), i))
         # Only words are passed over below the header. Anything else is data, however faulty.
         body = next((i for i in range(top + 1, start) if not holds_words(rows[i])), start)
@@ -66,6 +67,10 @@ def block_start(rows: list[Row], row: int) -> int:
     return row
 
 
+def _has_hash(row: Row) -> bool:
+    return re.match("#.", str(row.cells[0])) is not None
+
+
 def _below_prose(rows: list[Row], candidates: list[int]) -> list[int]:
     """Commas cut a sentence into as many cells as a header has. An empty line sets such prose apart."""
     last = block_start(rows, candidates[-1])
@@ -85,7 +90,7 @@ def _add_levels(table: Table, above: list[Row], below: list[Row]) -> None:
         return list(accumulate(names, lambda left, name: name or left, initial=""))[1:]
 
     upper = [
-        spread(level(row)) for row in above if len(row.cells) > 1 and holds_words(row) and not row.is_comment
+        spread(level(row)) for row in above if len(row.cells) > 1 and holds_words(row) and not _has_hash(row)
     ]
     lower = [level(row) for row in below if len(row.cells) > 1]
     table.levels = [*upper, table.header, *lower]
@@ -109,7 +114,8 @@ def is_value(cell: Cell) -> bool:
 def holds_words(row: Row) -> bool:
     """A comment, or a row of names or units. A dash is a unit too, unless there is nothing else."""
     cells = [cell for cell in row.cells if cell != "-"]
-    return row.is_comment or (bool(cells) and not any(is_value(cell) for cell in cells if cell != ""))
+    is_comment = str(row.cells[0]).startswith("# ")
+    return is_comment or (bool(cells) and not any(is_value(cell) for cell in cells if cell != ""))
 
 
 def holds_data(row: Row, width: int) -> bool:

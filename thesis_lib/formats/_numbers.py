@@ -10,7 +10,8 @@ MARKS = (".", ",")
 _PLAIN_SIGNS = str.maketrans("−–－．，\u00a0\u202f\u2009’", "---.,   '")
 _CURRENCY = re.compile(r"^([-+]?)[$€£] ?| ?(?:[$€£]|Kč)$")
 _MISSING = re.compile(
-    r"#[A-Z/0]{3,}[!?]?|#{2,}|[-–—?.]*|n/?a|n/e|nan|null|none|[-+]?inf(?:inity)?", re.IGNORECASE
+    r"#[A-Z/0]{3,}[!?]|(?-i:#[A-Z/0]{3,})|#{2,}|[-–—?.]*|#?n/?a|n/e|nan|null|none|[-+]?inf(?:inity)?",
+    re.IGNORECASE,
 )
 
 
