@@ -31,9 +31,12 @@ def solve_restated(solve_plain: Solver, statement: Statement, options: Options) 
     solve = partial(solve_with_margin, solve)
     solve = RecourseSolver(solve, clock)
     solve = partial(solve_expectation, solve)
+    has_quicker_pass = statement.recourse or (
+        statement.has_random_objective and not options.functions.are_given
+    )
     if options.hold_out:
         result = solve_by_hold_out(solve, statement, options, clock)
-    elif options.is_patient and options.removals and (statement.recourse or statement.has_random_objective):
+    elif options.is_patient and options.removals and has_quicker_pass:
         result = _in_two_passes(solve, statement, options)
     else:
         result = solve(statement, options)
