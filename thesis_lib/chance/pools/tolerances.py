@@ -24,8 +24,9 @@ def typical_scenarios(tables: Iterable[Array]) -> np.ndarray:
     chosen = []
     for data in tables:
         evenly = np.linspace(0, len(data) - 1, _TYPICAL).astype(np.intp)
-        is_constant = (data[evenly] == data[0]).all(axis=0)
-        chosen += [evenly, (data[:, is_constant] != data[0][is_constant]).argmax(axis=0).ravel()]
+        chosen.append(evenly)
+        if (seems_constant := (data[evenly] == data[0]).all(axis=0)).any():
+            chosen.append((data != data[0])[:, seems_constant].argmax(axis=0).ravel())
     return np.unique(np.concatenate(chosen))
 
 
@@ -35,6 +36,8 @@ def spread_of(differences: Array) -> Array:
         return np.zeros(differences.shape[1])
     sizes = np.abs(differences)
     sizes.sort(axis=0)
+    if sizes[0].all():
+        return sizes[(len(sizes) - 1) // 2]
     middle = (len(sizes) - 1 + (sizes == 0).sum(axis=0)) // 2
     return sizes[middle, np.arange(len(middle))]
 
