@@ -12,7 +12,7 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
     if not 0 < count < len(values):
         return np.arange(min(count, len(values)))
     threshold = np.partition(values, -count)[-count]
-    chosen = (values >= threshold).nonzero()[0]
-    if surplus := len(chosen) - count:
-        chosen = np.delete(chosen, (values[chosen] == threshold).nonzero()[0][-surplus:])
-    return chosen
+    is_chosen = values > threshold
+    tied = (values == threshold).nonzero()[0]
+    is_chosen[tied[: count - np.count_nonzero(is_chosen)]] = True
+    return is_chosen.nonzero()[0]

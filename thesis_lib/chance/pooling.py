@@ -43,17 +43,9 @@ class Pool(Pooling):
         self.latest: Array | None = None  # The last point that a solver gave, in case the next solve fails.
         self.effort = 0.0  # The work so far in seconds, as estimated from sizes alone.
 
-    def solve(
-        self,
-        removed: Iterable[int] = (),
-        near: Outcome | None = None,
-        observe: Callable[[Outcome], None] | None = None,
-    ) -> Outcome:
-        """Pool until every scenario but the `removed` ones holds. The solution may be `near` the latest."""
-        rows = np.empty(0, np.intp) if near is None else self.binding(near)[1]
+    def solve(self, removed: Iterable[int] = (), observe: Callable[[Outcome], None] | None = None) -> Outcome:
+        """Pool until every scenario but the `removed` ones holds."""
         self.restart(removed)
-        if near is not None and (cuts := self.separator.next_in_line(near.z, self.kept, rows)):
-            self.relaxation.add(cuts)
         is_staged = self._tuned and not self.iterations
         return self.run([size for size in _STAGES if is_staged and 4 * size <= len(self.kept)], observe)
 

@@ -27,9 +27,6 @@ class Separator(chance_protocols.Separator, Protocol):
     def nearby(self, z: Array, kept: np.ndarray, count: int) -> Cuts | None:
         """Cuts that hold at z but are likely to be called for soon."""
 
-    def next_in_line(self, z: Array, kept: np.ndarray, rows: np.ndarray) -> Cuts | None:
-        """The tightest cuts at z of these rows, more of a row the more often it is listed."""
-
 
 def pairs_above(scan: Scan, level: float, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, Array]:
     """The scenarios, rows and slacks above a level, among the scenarios that are kept."""
@@ -72,45 +69,32 @@ class RowSeparator:
         is_new = ~self._pooled[scenarios, rows]
         if not is_new.any():
             return None
-        if self.batch == 1 or scan.slacks.shape[1] == 1:
-            return self._tightest(scan, kept, self.batch)
+        scenarios, rows, slacks = scenarios[is_new], rows[is_new], slacks[is_new]
+        if self.batch == 1:  # Step 3 as the thesis has it.
+            return self._pool(scenarios[[slacks.argmax()]], rows[[slacks.argmax()]])
         # The worst scenarios of one row are much alike, so each violated row gets its share of the batch.
         worst = np.zeros(scan.slacks.shape[1])
-        np.maximum.at(worst, rows[is_new], slacks[is_new])
+        np.maximum.at(worst, rows, slacks)
         violated = largest(worst, min(int(np.count_nonzero(worst)), self.batch))
-        share = max(self.batch // len(worst), 2)
-        return self._tightest_of_rows(scan, kept, violated, np.full(len(violated), share))
-
-    def next_in_line(self, z: Array, kept: np.ndarray, rows: np.ndarray) -> Cuts | None:
-        rows, counts = np.unique(rows, return_counts=True)
-        return self._tightest_of_rows(self.slacks.scan(z), kept, rows, 2 * counts) if len(rows) else None
+        scanned, open_slacks = self._open_slacks(scan, kept, violated)
+        chosen = [largest(line, max(self.batch // len(worst), 2)) for line in open_slacks]
+        lines, places = np.repeat(np.arange(len(violated)), len(chosen[0])), np.concatenate(chosen)
+        is_open = open_slacks[lines, places] > -np.inf
+        return self._pool(scanned[places[is_open]], violated[lines[is_open]])
 
     def nearby(self, z: Array, kept: np.ndarray, count: int) -> Cuts:
-        return self._tightest(self.slacks.scan(z), kept, count)
+        scanned, slacks = self._open_slacks(self.slacks.scan(z), kept, slice(None))
+        chosen = largest(slacks.ravel(), count)
+        rows, places = np.divmod(chosen[slacks.flat[chosen] > -np.inf], len(scanned))
+        return self._pool(scanned[places], rows)
 
-    def _tightest(self, scan: Scan, kept: np.ndarray, count: int) -> Cuts:
-        level = self.delta
-        if count > 1:  # A sample shows how low to look, which saves ranking every slack.
-            stride = scan.slacks.size // 20_000 + 1
-            sample = scan.slacks.ravel()[:: stride | 1]
-            rank = (3 * count + len(kept) - np.count_nonzero(kept)) // stride + 8
-            level = min(level, np.partition(sample, -rank)[-rank]) if rank < len(sample) else -np.inf
-        scenarios, rows, slacks = pairs_above(scan, level, kept)
-        new = np.flatnonzero(~self._pooled[scenarios, rows])
-        chosen = new[largest(slacks[new], count)]
-        return self._pool(scenarios[chosen], rows[chosen])
-
-    def _tightest_of_rows(self, scan: Scan, kept: np.ndarray, rows: np.ndarray, counts: np.ndarray) -> Cuts:
-        """The tightest new cuts of each of these rows, so many of each."""
+    def _open_slacks(
+        self, scan: Scan, kept: np.ndarray, rows: np.ndarray | slice
+    ) -> tuple[np.ndarray, Array]:
+        """The scanned scenarios, and a line of their slacks for each row: -inf if removed or pooled."""
         scanned = np.arange(len(scan.slacks)) if scan.scenarios is None else scan.scenarios
         at = slice(len(scanned)) if scan.scenarios is None else scanned
-        is_open = kept[at] & ~self._pooled[at].T[rows]
-        slacks = np.where(is_open, scan.slacks.T[rows], -np.inf)
-        chosen = [largest(line, count) for line, count in zip(slacks, counts, strict=True)]
-        lines = np.repeat(np.arange(len(rows)), [len(places) for places in chosen])
-        places = np.concatenate(chosen)
-        wanted = is_open[lines, places]
-        return self._pool(scanned[places[wanted]], rows[lines[wanted]])
+        return scanned, np.where(kept[at] & ~self._pooled[at].T[rows], scan.slacks.T[rows], -np.inf)
 
     def _doubling(self, kept: np.ndarray) -> Cuts | None:
         """With no point and no usable ray to go by, double the pool."""

@@ -208,7 +208,9 @@ class AffineSlacks:
     def copies(self, scenario: int, row: int, among: np.ndarray) -> np.ndarray:
         """Those of some scenarios in which this row has the same data as in this one."""
         used = np.setdiff1d(self._model.blocks.terms.source[self._row == row], ONE)
-        return among[(self._theta[np.ix_(among, used)] == self._theta[scenario, used]).all(axis=1)]
+        for sources in (used[-1:], used):  # One number tells most of them apart.
+            among = among[(self._theta[np.ix_(among, sources)] == self._theta[scenario, sources]).all(axis=1)]
+        return among
 
     def effort(self) -> float:
         """Roughly the seconds of a scan."""

@@ -56,9 +56,6 @@ class TangentSeparator:
     def nearby(self, z: Array, kept: np.ndarray, count: int) -> None:
         """Tangents are too costly to make on speculation."""
 
-    def next_in_line(self, z: Array, kept: np.ndarray, rows: np.ndarray) -> None:
-        """As `nearby`."""
-
     def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None = None) -> Cuts | None:
         self._rounds += 1
         if self._rounds > 500 * (1 + len(self.model.cost)):

@@ -35,7 +35,7 @@ class Batches:
         depth = min(max(depth, 1), int(pool.kept.sum()) - 1)
         if batch := _fill(*_queues(pool, incumbent, depth), budget):
             self._is_stalled = False
-            return batch, pool.solve([*removed, *batch], near=incumbent)
+            return batch, pool.solve([*removed, *batch])
         # Ties among the copies of several scenarios hide from the estimate.
         batch = [] if self._is_stalled else best_tied_group(pool, incumbent, budget)
         self._is_stalled = self._is_persistent and not batch

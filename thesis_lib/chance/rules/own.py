@@ -20,4 +20,4 @@ def own_rule(run: Run, pool: Pool, incumbent: Outcome, support: np.ndarray, budg
             f"rule returned {Numbering(run.statement).named([scenario])[0]}, whose removal exceeds what is "
             "left of discard or epsilon. Every scenario in step.support fits."
         )
-    return [scenario], pool.solve([*pool.removed, scenario], near=incumbent)
+    return [scenario], pool.solve([*pool.removed, scenario])
