@@ -15,6 +15,7 @@ SHARE = 0.15  # Of the larger count. One unit in the last printed digit is alway
 WORDS = "iterations?|pass(?:es)?|cuts?|setbacks?|(?:scenario )?solves?"
 
 _NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
+_PLURAL = re.compile(r"(?<=ss)es$|(?<!s)s$")  # "1 cut" may become "2 cuts".
 _WITH_COUNTS = re.compile(rf'<span class="count">[^<]*</span>|(?<![\w.,]){_NUMBER} (?:{WORDS})\b')
 
 
@@ -29,9 +30,7 @@ def _split(output: str) -> tuple[str, list[str]]:
 
     def without_counts(match: re.Match[str]) -> str:
         counts.extend(re.findall(_NUMBER, match[0]))
-        return re.sub(
-            r"(?<=ss)es$|(?<!s)s$", "", re.sub(_NUMBER, "\0", match[0])
-        )  # "1 cut" is like "2 cuts".
+        return _PLURAL.sub("", re.sub(_NUMBER, "\0", match[0]))
 
     return _WITH_COUNTS.sub(without_counts, output), counts
 

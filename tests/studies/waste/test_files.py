@@ -8,7 +8,6 @@ from scipy.sparse.csgraph import connected_components
 
 from thesis_lib import InputError
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste import instance as instance_module
 from thesis_lib.studies.waste.roads import connect_neighbours, great_circle
 
 FILES = {
@@ -155,16 +154,17 @@ def test_faults_are_named_with_their_place(read, name, old, new, message):
         read(**{name: FILES.get(name, "").replace(old, new)})
 
 
-def test_missing_doubled_and_oversized_input(read, tmp_path, monkeypatch):
+def test_missing_doubled_and_oversized_input(read, tmp_path):
     with pytest.raises(InputError, match="not a folder"):
         waste.read_instance(tmp_path / "nowhere", 0.3)
     with pytest.raises(InputError, match="no sites.csv"):
         read(sites=None)
     with pytest.raises(InputError, match="holds both"):
         read(**{"sites.txt": FILES["sites"]})
-    monkeypatch.setattr(instance_module, "MAX_PAIRS", 15)
-    with pytest.raises(InputError, match="limit of 15 pairs"):
-        read()
+    ids = range(1, 7101)
+    places = "id,name,lat,lon,waste\n" + "".join(f"{k},p{k},49.5,15.5,1\n" for k in ids)
+    with pytest.raises(InputError, match="limit of 50,000,000 pairs"):
+        read(places=places, sites="id\n" + "".join(f"{k}\n" for k in ids))
 
 
 def test_written_files_read_back_and_are_never_overwritten(plain, tmp_path):
