@@ -38,9 +38,7 @@ _ATTEMPTS: tuple[tuple[float | None, dict[str, Any]], ...] = (
     (None, {}),
     # With many exponential cones, Clarabel gives up its primal-dual scaling too early.
     (None, {"min_switch_step_length": 1e-3, "max_iter": 600}),
-    (1.0, {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3, "max_iter": 400}),
     (100.0, {"max_step_fraction": 0.8, "equilibrate_enable": False}),
-    (1.0, {"static_regularization_constant": 1e-11, "iterative_refinement_max_iter": 30}),
     (None, {"max_step_fraction": 0.6, "min_switch_step_length": 0.01, "equilibrate_max_iter": 50}),
 )
 

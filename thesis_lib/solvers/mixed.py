@@ -147,9 +147,7 @@ class MixedProgram:
             is_new = self._rounded(point).tobytes() not in self._tried
             if is_new:
                 self.offer(point)
-            if is_new and not self._is_linear:
-                self._outer.cut_off(point / self._units)
-            else:
+            if self._is_linear or not is_new:  # No new tangents keep HiGHS from this point.
                 parts += self._split(part, point)
                 part.bound = np.inf  # Its pieces stand for it. If it was one point, `offer` has its value.
         self.bound = min(self.value, *(other.bound for other in parts))

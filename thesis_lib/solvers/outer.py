@@ -9,7 +9,7 @@ column s_i for each entry.
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram, matrix_order, rows_of
+from thesis_lib.solvers.cones import Array, Cone, ConeProgram, rows_of
 
 _NEGLIGIBLE = 1e-9
 
@@ -42,21 +42,9 @@ class OuterApproximation:
         """`multipliers` has an entry for each row of the program, and lies in the dual cone."""
         self._add([t for cone, rows in self._curved for t in self._tangents(cone, rows, multipliers[rows])])
 
-    def cut_off(self, x: Array) -> None:
-        """Add a tangent to each second-order cone that x lies outside of."""
-        slacks = self._b - self._A @ np.append(x, np.zeros(self.extra_columns))
-        outside = [
-            rows
-            for cone, rows in self._curved
-            if cone.kind == "soc" and np.linalg.norm(slacks[rows[1:]]) > slacks[rows[0]] * (1 + _NEGLIGIBLE)
-        ]
-        self._add([t for rows in outside for t in self._split_tangents(rows, slacks[rows[1:]])])
-
     def _tangents(self, cone: Cone, rows: np.ndarray, y: Array) -> list[tuple[np.ndarray, Array]]:
         if cone.kind == "soc":
             return self._split_tangents(rows, -y[1:])
-        if cone.kind == "psd":
-            return [(rows, part) for part in _rank_one_parts(y, matrix_order(cone))]
         return [(rows, y / np.abs(y).max())] if y.any() else []
 
     def _split_tangents(self, rows: np.ndarray, direction: Array) -> list[tuple[np.ndarray, Array]]:
@@ -82,13 +70,3 @@ class OuterApproximation:
         self.matrix = sp.vstack([self.matrix, mixture @ self._A], format="csr")
         self.upper = np.append(self.upper, mixture @ self._b)
         self.lower = np.append(self.lower, np.full(len(places), -np.inf))
-
-
-def _rank_one_parts(triangle: Array, order: int) -> list[Array]:
-    """q q' for the eigenvectors q that make up a semidefinite matrix, all as scaled triangles."""
-    rows, columns = np.tril_indices(order)
-    scales = np.where(rows == columns, 1.0, np.sqrt(2))
-    matrix = np.zeros((order, order))
-    matrix[rows, columns] = triangle / scales
-    values, vectors = np.linalg.eigh(matrix)
-    return [q[rows] * q[columns] * scales for q in vectors.T[values > _NEGLIGIBLE * values.max()]]
