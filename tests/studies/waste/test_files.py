@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from thesis_lib import InputError
 from thesis_lib.studies import waste
+from thesis_lib.studies.waste.instance import road_graph
 from thesis_lib.studies.waste.roads import connect_neighbours, great_circle
 
 FILES = {
@@ -111,7 +112,7 @@ def test_without_roads_neighbours_are_joined_and_the_plan_says_so(read):
 )
 def test_awkward_coordinates_are_connected_too(points):
     places = pd.DataFrame(points, columns=["lat", "lon"])
-    graph = instance_module.road_graph(places.index, connect_neighbours(places))
+    graph = road_graph(places.index, connect_neighbours(places))
     assert connected_components(graph, directed=False)[0] == 1
 
 
