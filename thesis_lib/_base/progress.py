@@ -24,16 +24,16 @@ class Progress:
     def __enter__(self) -> Self:
         if self._is_shown:
             self._ended = threading.Event()
-            self._painter = threading.Thread(target=self._paint, args=[_bar_class()], daemon=True)
-            self._painter.start()
+            self._thread = threading.Thread(target=self._draw, args=[_bar_class()], daemon=True)
+            self._thread.start()
         return self
 
     def __exit__(self, *error: object) -> None:
         if self._is_shown:
             self._ended.set()
-            self._painter.join()
+            self._thread.join()
 
-    def _paint(self, tqdm: Any) -> None:
+    def _draw(self, tqdm: Any) -> None:
         if self._ended.wait(DELAY):  # Short work builds no widget, which would add to its time.
             return
         bar = tqdm(**self._options, leave=False, dynamic_ncols=True)

@@ -92,7 +92,7 @@ def ahead(submit: Callable[[Item], Any], items: Iterable[Item], width: int) -> G
 
 def _awaited(future: Any) -> Any:
     while isinstance(future, Future) and not future.done():
-        wait([future], timeout=0.1)  # An endless wait is deaf to Ctrl-C on some systems.
+        wait([future], timeout=0.1)  # On some systems, Ctrl-C cannot end an endless wait.
     return future.result()
 
 

@@ -1,6 +1,6 @@
 """Clarabel, called directly on a `ConeProgram`.
 
-A solve that ends without a verdict is repeated with other settings and with the objective rescaled.
+A solve that ends without a clear status is repeated with other settings and with the objective rescaled.
 Clarabel releases the interpreter lock while it solves, so threads may each run their own. It keeps the lock
 while it sets a program up, and no limit can end that step.
 """
@@ -88,7 +88,7 @@ def solve(
 
     `scale` multiplies the objective in the first attempt; results are in the original units. An inaccurate
     solution with an error up to `accept` is not retried. A program that may take long is solved in the
-    background. It hears Ctrl-C, and ends as at a time limit once `stop()` is true.
+    background. Ctrl-C ends it, and so does `stop()`, as a time limit would.
     """
     deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
     attempts = _ATTEMPTS if retry else _ATTEMPTS[:1]

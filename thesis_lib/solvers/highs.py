@@ -36,7 +36,7 @@ _STATUS: dict[Any, Status] = {
 }
 _PRIMAL_SIMPLEX = 4
 _USUAL = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
-# Tried in turn, each from a cold start, when a solve ends without a verdict.
+# Tried in turn, each from a cold start, when a solve ends without a status.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
     {"presolve": "on", **_USUAL},
@@ -141,7 +141,7 @@ class HighsModel:
         self._highs = self._running = _new_solver()
         self._abandoned: _Incumbent | None = None  # What the last solve left, if it was abandoned.
         self._solution: Any = None
-        self._verdict: Any = None
+        self._model_status: Any = None
         self._limited = False
         self.set_options(output_flag=False, threads=threads, **options)
         if tolerance is not None:
@@ -239,7 +239,7 @@ class HighsModel:
     # Solving
 
     def solve(self, time_limit: float | None = None) -> Status:
-        """Solve, retrying cold with other settings. Raises SolverError if no try gives a verdict."""
+        """Solve, retrying cold with other settings. Raises SolverError if no try gives a status."""
         highs = self._highs
         if time_limit is not None or self._limited:
             # The simplex method counts its limit over all solves of a model, branch and bound over this one.
@@ -252,13 +252,14 @@ class HighsModel:
             if status is not None:
                 break
         if status is None:
-            raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(self._verdict)}'.")
+            name = highs.modelStatusToString(self._model_status)
+            raise SolverError(f"HiGHS ended with the status '{name}'.")
         return status
 
     def solve_interruptibly(self, time_limit: float | None = None, clock: Clock | None = None) -> Status:
         """For long solves. Ctrl-C ends the solve as a time limit would, and is then raised.
 
-        Only the main thread hears Ctrl-C. A solve on another one stops when its `clock` expires.
+        Only the main thread receives Ctrl-C. A solve on another one stops when its `clock` expires.
         """
         deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
         program, options = self._highs.getLp(), self._highs.getOptions()
@@ -272,10 +273,10 @@ class HighsModel:
         finally:
             self._solution, self._limited = None, True
             if solve.has_ended:
-                self._verdict, self._abandoned = twin._verdict, None
+                self._model_status, self._abandoned = twin._model_status, None
             else:  # The solver stays with its thread, and the model goes on in a new one, without a basis.
                 self._highs = self._running = _solver_with(program, options)
-                self._verdict, self._abandoned = highspy.HighsModelStatus.kTimeLimit, incumbent
+                self._model_status, self._abandoned = highspy.HighsModelStatus.kTimeLimit, incumbent
         return status or "time_limit"
 
     def _stop(self) -> None:
@@ -285,11 +286,11 @@ class HighsModel:
     def _run(self) -> Status | None:
         self._solution, self._abandoned, self._running = None, None, self._highs
         _on_its_threads(self._highs, self._highs.run)
-        self._verdict = self._highs.getModelStatus()
-        status = _STATUS.get(self._verdict)
-        if status is None and self._verdict == highspy.HighsModelStatus.kUnboundedOrInfeasible:
+        self._model_status = self._highs.getModelStatus()
+        status = _STATUS.get(self._model_status)
+        if status is None and self._model_status == highspy.HighsModelStatus.kUnboundedOrInfeasible:
             return self._unbounded_or_infeasible()
-        if status is None and self._verdict == highspy.HighsModelStatus.kModelEmpty:
+        if status is None and self._model_status == highspy.HighsModelStatus.kModelEmpty:
             lp = self._highs.getLp()
             holds = np.all(np.array(lp.row_lower_) <= 1e-9) and np.all(np.array(lp.row_upper_) >= -1e-9)
             return "optimal" if holds else "infeasible"
@@ -329,11 +330,11 @@ class HighsModel:
         """A proven lower bound on the optimal value, also after a time limit."""
         if self.is_integer:
             return self._abandoned.bound if self._abandoned else self._highs.getInfoValue("mip_dual_bound")[1]
-        return self.objective if _STATUS.get(self._verdict) == "optimal" else -np.inf
+        return self.objective if _STATUS.get(self._model_status) == "optimal" else -np.inf
 
     @property
     def has_run(self) -> bool:
-        return self._verdict is not None
+        return self._model_status is not None
 
     @property
     def has_solution(self) -> bool:

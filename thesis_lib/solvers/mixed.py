@@ -4,8 +4,8 @@ HiGHS solves the integer program on a polyhedron around the cones, which gives a
 are then rounded and fixed, and the program that remains is solved as it is. That gives a true solution, and
 tangents that keep the same integers from looking better than they are (outer approximation).
 
-The same check catches a big M, with which a binary of 1e-9 can buy what a 1 should. If HiGHS promises more
-than the rounded point gives, and tangents cannot mend that, the range of the integer to blame is split.
+The same check catches a large M, which lets a binary of 1e-9 act as a 1. If HiGHS's value is better than that
+of the rounded point, and tangents cannot mend that, we branch on the integer whose rounding matters most.
 """
 
 import time
@@ -31,7 +31,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 @dataclass
-class _Part:
+class _Node:
     """A range for each integer, and a lower bound on the objective there."""
 
     lower: Array
@@ -100,7 +100,7 @@ class MixedProgram:
         counts, is_held = self._counts(self.relaxed), which[self._whole]
         lower = np.where(is_held, np.floor(counts + 1e-6), -np.inf)
         upper = np.where(is_held, np.ceil(counts - 1e-6), np.inf)
-        highs = self._integer_program(_Part(lower, upper, self.bound), self.value, 1e-6, options)
+        highs = self._integer_program(_Node(lower, upper, self.bound), self.value, 1e-6, options)
         highs.solve_interruptibly(self._seconds_left())
         if highs.has_solution:
             self.offer(highs.x[: len(self._units)] * self._units)
@@ -116,41 +116,41 @@ class MixedProgram:
         assert self.relaxed is not None
         if np.abs(self._counts(self.relaxed) - self._rounded(self.relaxed)).max(initial=0) < 1e-6:
             self.offer(self.relaxed)
-        waiting = [self._worthwhile_part(min(cutoff, self.value))]
+        waiting = [self._root_node(min(cutoff, self.value))]
         while True:
             best = min(cutoff, self.value)
             level = best - self._margin(best, gap)
-            part = next((part for part in reversed(waiting) if part.bound < level), None)
-            if part is None:
+            node = next((node for node in reversed(waiting) if node.bound < level), None)
+            if node is None:
                 return "optimal" if self.value < cutoff else "infeasible"
-            highs = self._integer_program(part, level, gap, options)
+            highs = self._integer_program(node, level, gap, options)
             try:
                 status = highs.solve_interruptibly(self._seconds_left())
             except KeyboardInterrupt:
-                self._learn(highs, "time_limit", part, level, waiting)
+                self._record_search(highs, "time_limit", node, level, waiting)
                 raise
-            self._learn(highs, status, part, level, waiting)
+            self._record_search(highs, status, node, level, waiting)
             if status == "time_limit":
                 return status
 
-    def _learn(
-        self, highs: HighsModel, status: Status, part: _Part, level: float, parts: list[_Part]
+    def _record_search(
+        self, highs: HighsModel, status: Status, node: _Node, level: float, nodes: list[_Node]
     ) -> None:
-        """Take the bound and the solution of a search below `level`, and prepare the part's next search."""
+        """Take the bound and the solution of a search below `level`, and prepare the node's next search."""
         if status == "unbounded":
             raise SolverError("The integer program is unbounded, although its relaxation is not.")
         if highs.has_run:
             proven = np.inf if status == "infeasible" else highs.dual_bound * self._cost_unit
-            part.bound = max(part.bound, min(proven, level))
+            node.bound = max(node.bound, min(proven, level))
         if highs.has_solution:
             point = highs.x[: len(self._units)] * self._units
             is_new = self._rounded(point).tobytes() not in self._tried
             if is_new:
                 self.offer(point)
             if self._is_linear or not is_new:  # No new tangents keep HiGHS from this point.
-                parts += self._split(part, point)
-                part.bound = np.inf  # Its pieces stand for it. If it was one point, `offer` has its value.
-        self.bound = min(self.value, *(other.bound for other in parts))
+                nodes += self._branch(node, point)
+                node.bound = np.inf  # Its children stand for it. If it was one point, `offer` has its value.
+        self.bound = min(self.value, *(other.bound for other in nodes))
 
     def _margin(self, value: float, gap: float) -> float:
         """How far below a value a bound may lie. The solvers' own accuracy sets the least margin."""
@@ -194,8 +194,8 @@ class MixedProgram:
             return solution.status, solution.x if solution.status == "unbounded" else None, none
         raise SolverError(f"Clarabel could not solve a part of the integer program ({solution.detail}).")
 
-    def _worthwhile_part(self, cutoff: float) -> _Part:
-        """Bounds that the integers must keep to beat the cutoff, by the relaxation's multipliers."""
+    def _root_node(self, cutoff: float) -> _Node:
+        """The node whose bounds the integers must keep to beat the cutoff (reduced-cost fixing)."""
         lower, upper = np.full(len(self._units), -np.inf), np.full(len(self._units), np.inf)
         if self._is_linear and cutoff < np.inf:
             A, b, prices = sp.csr_array(self._program.A), self._program.b, self.relaxed_multipliers
@@ -206,12 +206,12 @@ class MixedProgram:
             np.maximum.at(lower, columns[entries > 0], np.ceil(ends[entries > 0] - 1e-6))
             np.minimum.at(upper, columns[entries < 0], np.floor(ends[entries < 0] + 1e-6))
         lower[lower < -1e9], upper[upper > 1e9] = -np.inf, np.inf
-        return _Part(lower[self._whole], upper[self._whole], self.bound)
+        return _Node(lower[self._whole], upper[self._whole], self.bound)
 
-    def _integer_program(self, part: _Part, cutoff: float, gap: float, options: dict[str, Any]) -> HighsModel:
+    def _integer_program(self, node: _Node, cutoff: float, gap: float, options: dict[str, Any]) -> HighsModel:
         outer, width = self._outer, len(self._cost)
         low, high = np.where(np.arange(width) < len(self._units), -np.inf, 0.0), np.full(width, np.inf)
-        low[self._whole], high[self._whole] = part.lower, part.upper
+        low[self._whole], high[self._whole] = node.lower, node.upper
         # One step of an integer must stand out from the tolerance, however many steps make up its value.
         largest = abs(outer.matrix).max(axis=1).toarray()
         scales = 1 / np.clip(largest, 1e-6, 1.0)
@@ -230,16 +230,16 @@ class MixedProgram:
             **_OPTIONS | options,
         )
 
-    def _split(self, part: _Part, point: Array) -> list[_Part]:
+    def _branch(self, node: _Node, point: Array) -> list[_Node]:
         """The ranges below, above and at the rounded value of the integer whose rounding moves a row most."""
-        lower, upper, rounded = part.lower, part.upper, self._rounded(point)
-        reach = abs(self._outer.matrix).max(axis=0).toarray()[self._whole]
-        blame = np.where(lower < upper, (np.abs(self._counts(point) - rounded) + 1e-30) * reach, -1.0)
-        if blame.max(initial=-1.0) < 0:
+        lower, upper, rounded = node.lower, node.upper, self._rounded(point)
+        largest = abs(self._outer.matrix).max(axis=0).toarray()[self._whole]
+        effect = np.where(lower < upper, (np.abs(self._counts(point) - rounded) + 1e-30) * largest, -1.0)
+        if effect.max(initial=-1.0) < 0:
             return []
-        j, parts = blame.argmax(), []
+        j, nodes = effect.argmax(), []
         for low, high in ((lower[j], rounded[j] - 1), (rounded[j] + 1, upper[j]), (rounded[j], rounded[j])):
             if low <= high:
-                parts.append(_Part(lower.copy(), upper.copy(), part.bound))
-                parts[-1].lower[j], parts[-1].upper[j] = low, high
-        return parts
+                nodes.append(_Node(lower.copy(), upper.copy(), node.bound))
+                nodes[-1].lower[j], nodes[-1].upper[j] = low, high
+        return nodes

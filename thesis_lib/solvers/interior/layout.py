@@ -15,7 +15,7 @@ Index = NDArray[np.uint32]  # unsigned, so that compiled code does not test for 
 
 LANES = 8
 
-# The rows of the table through which the passes are steered and report. It has a column for each program.
+# The rows of the table with the passes' inputs and outputs. It has a column for each program.
 # What a program is worth in sums over all, and the factor on its objective:
 SHARE, PRICE = 0, 1
 # The step to take, or to correct; the range into which a correction moves the products s z; the most by

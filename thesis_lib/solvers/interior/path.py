@@ -17,7 +17,7 @@ SHORT_STEP, BAND = 0.8, 10.0
 
 
 class Report(NamedTuple):
-    """An iterate, in balanced units. The bounds hold once the errors, its relative residuals, are small."""
+    """An iterate, in scaled units. The bounds hold once the errors, its relative residuals, are small."""
 
     lower: Any
     upper: Any

@@ -15,8 +15,8 @@ from thesis_lib.solvers.cones import Array
 from thesis_lib.solvers.interior import layout as at
 from thesis_lib.solvers.interior import path
 from thesis_lib.solvers.interior.analysis import analyse
-from thesis_lib.solvers.interior.balance import balanced
 from thesis_lib.solvers.interior.blocks import block_count, by_program, lay_out
+from thesis_lib.solvers.interior.equilibration import equilibrated
 from thesis_lib.solvers.interior.family import Family
 from thesis_lib.solvers.interior.systems import Separate
 
@@ -45,7 +45,7 @@ class SeparatePrograms:
 
     def solve(self, varying: Array, tolerance: float) -> Solutions:
         family = replace(self._family, varying=varying[self._family.varying[:, 0].astype(np.intp)])
-        (scales,) = balanced((family, np.arange(family.columns)))
+        (scales,) = equilibrated((family, np.arange(family.columns)))
         blocks = lay_out(self._pattern, family, family.factors(*scales), 0, block_count(family.count), 0)
         with np.errstate(all="ignore"):  # A program without an optimum may overflow.
             point, solved = _follow(Separate(self._pattern, blocks), tolerance, scales.cost)

@@ -1,6 +1,6 @@
 """The Newton systems of a family: tied together by a first stage, or each on its own.
 
-Both are steered in the same words. For tied programs a report or a step length is one number, and for
+Both have the same interface. For tied programs a report or a step length is one number, and for
 separate ones it is an array over (block, lane).
 """
 
@@ -15,14 +15,14 @@ from thesis_lib._base.threads import Threads
 from thesis_lib.solvers.interior import layout as at
 from thesis_lib.solvers.interior import start
 from thesis_lib.solvers.interior.arrow import Arrow
-from thesis_lib.solvers.interior.balance import balanced
 from thesis_lib.solvers.interior.blocks import block_count, lay_out
+from thesis_lib.solvers.interior.equilibration import equilibrated
 from thesis_lib.solvers.interior.layout import LANES, Array, Blocks, Inflow, Pattern
 
 NO_INFLOW = Inflow(np.zeros(0), np.zeros(0, np.uint32), np.zeros(0, np.uint32))
 # The first iterate stays inside its cones by this share of its mean step, and by no less than the second.
 MARGIN, LEAST_MARGIN = 0.5, 0.01
-# A share of the scenarios repays a thread from this many entries and multiplications an iteration.
+# A share of the scenarios is worth a thread from this many entries and multiplications an iteration.
 LEAST_SHARE, MOST_SHARES = 250_000, 32
 # Under a time limit of fewer seconds, compiling the passes would take too much of it.
 COMPILING_LIMIT = 100.0
@@ -47,7 +47,7 @@ class System(ABC):
         self.table = np.zeros((sum(map(len, self.chosen)), at.TABLE_HEIGHT, LANES))
         self.has_curvature = any(len(p.P) or p.sizes.semidefinite < p.sizes.nodes for p, _ in parts)
         self.set(at.PRICE, 1.0)
-        # Passes over no blocks compile the code here, where Ctrl-C is heard, and not on another thread.
+        # Passes over no blocks compile the code here, where Ctrl-C works, and not on another thread.
         nothing = *parts[0], self.chosen[0][:0], self.table
         passes.linearize(*nothing, NO_INFLOW)
         passes.correct(*nothing, NO_INFLOW)
@@ -129,7 +129,7 @@ class Tied(System):
     def __init__(self, arrow: Arrow, threads: Threads) -> None:
         first, second, links = arrow.first, arrow.second, arrow.links
         labels = np.append(links, first.columns + np.arange(second.columns - len(links)))
-        top, below = balanced((first, np.arange(first.columns)), (second, labels))
+        top, below = equilibrated((first, np.arange(first.columns)), (second, labels))
         self.cost, self._x_units, self._y_units = top.cost, top.columns, below.columns[len(links) :]
         self._z_units = top.rows * first.signs() / top.cost
         self._arrow, self._threads, self._links = arrow, threads, links.astype(np.uint32)

@@ -25,7 +25,7 @@ class Scales(NamedTuple):
     cost: float
 
 
-def balanced(*families: tuple[Family, Indices]) -> list[Scales]:
+def equilibrated(*families: tuple[Family, Indices]) -> list[Scales]:
     """Scales for families in kernel order. Columns with the same label, in whichever family, share theirs."""
     cost = max(labels.max(initial=-1) for _, labels in families) + 1
     equations, of_rows, count = [], [], cost + 1
