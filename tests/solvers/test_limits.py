@@ -42,7 +42,7 @@ highs = highspy.Highs()
 highs.silent()
 x = [highs.addIntegral(lb=low, ub=high) for low, high in [(0, np.inf), (-8, 8), (-np.inf, np.inf)]]
 highs.addConstr(-0.07590295 * x[0] + 1.16073548 * x[1] - 0.53118905 * x[2] == 0.49752463)
-highs.setOptionValue("time_limit", 1.2)
+highs.setOptionValue("time_limit", 3.0)
 assert BackgroundSolve(super(highspy.Highs, highs).run, lambda: None).outcome(lambda: True) is None
 sys.modules["slow"] = Slow()
 sys.exit(7)

@@ -2,7 +2,7 @@
 
 HiGHS and Clarabel can spend minutes in presolve or in one factorization. A thread cannot be killed, so the
 caller asks the solver to stop, and goes on without it if it does not. The abandoned thread ends at the
-solver's next check, and the process does not wait for that to exit.
+solver's next check, and a process that exits waits only briefly for that.
 """
 
 import atexit
@@ -19,6 +19,7 @@ from typing import Generic, TypeVar
 Outcome = TypeVar("Outcome")
 
 PATIENCE = 0.3  # Seconds for which a solver that was asked to stop may still hand in its result.
+_PATIENCE_AT_EXIT = 2.0
 _POLLING = 0.05  # Seconds between two looks at the limits.
 
 
@@ -51,8 +52,8 @@ class BackgroundSolve(threading.Thread, Generic[Outcome]):
             self.stop()
         return self._future.result() if self.has_ended else None
 
-    def stop(self) -> None:
-        deadline = time.monotonic() + PATIENCE
+    def stop(self, patience: float = PATIENCE) -> None:
+        deadline = time.monotonic() + patience
         while not self.has_ended and time.monotonic() < deadline:
             self._ask_to_stop()
             wait([self._future], _POLLING)
@@ -67,7 +68,7 @@ def _keep_abandoned_solves_from_aborting() -> None:
     """
     solves = [thread for thread in threading.enumerate() if isinstance(thread, BackgroundSolve)]
     for solve in solves:
-        solve.stop()
+        solve.stop(_PATIENCE_AT_EXIT / len(solves))
     if sys.platform == "linux" and not all(solve.has_ended for solve in solves):
         libc = ctypes.CDLL(None)
         libc.signal(signal.SIGABRT, libc.pause)
