@@ -4,7 +4,7 @@ from thesis_lib import chance, two_stage
 from thesis_lib.chance import BlackBox, ChanceProblem, ChanceResult
 from thesis_lib.errors import InputError, SolverError
 from thesis_lib.formats import read_table
-from thesis_lib.formats.results import load_result
+from thesis_lib.formats.saved_results import load_result
 from thesis_lib.formats.smps import read_smps
 from thesis_lib.two_stage import (
     Outcomes,

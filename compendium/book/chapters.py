@@ -16,7 +16,7 @@ from compendium.book.links import relinked
 from compendium.records import Output, Record, read_record
 from thesis_lib._base.files import write_text
 from thesis_lib.report.claims import VERDICTS, claims_html
-from thesis_lib.report.tables import table_html
+from thesis_lib.report.html_tables import table_html
 
 _ANCHOR = re.compile(r'<(?:a|p) id="((?:table|fig)_[\w-]+)"')
 _FOLDED = re.compile(r"plt\.subplots\(|report\.figure\(|\bclaim\(")

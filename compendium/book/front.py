@@ -9,7 +9,7 @@ import pandas as pd
 from compendium.book.chapters import Chapter, colour_verdicts, download
 from compendium.counts import seeds_file, seeds_sentence, verdicts_sentence
 from thesis_lib.report.claims import DIFFERS, FAILS_ON_STAND_IN, VERDICTS, claims_html
-from thesis_lib.report.tables import table_html
+from thesis_lib.report.html_tables import table_html
 
 EDITIONS = {
     "quick": "This is the quick run, in which slow experiments are smaller than the thesis's.",

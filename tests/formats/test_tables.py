@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from thesis_lib import InputError
-from thesis_lib.formats import _cells, read_table
+from thesis_lib.formats import read_table
+from thesis_lib.formats.tables import sheets
 
 CLEAN = "Date,ČEZ,B\n2024-01-30,1234.5,2\n2024-01-31,0.25,-3\n2024-02-01,7,4.125\n"
 VALUES = [[1234.5, 2], [0.25, -3], [7, 4.125]]
@@ -142,8 +143,8 @@ def test_workbook(tmp_path):
 
 
 def test_size_limits(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(_cells, "MAX_BYTES", 2**20)
-    monkeypatch.setattr(_cells, "MAX_CELLS", 100)
+    monkeypatch.setattr(sheets, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(sheets, "MAX_CELLS", 100)
     with pytest.raises(InputError, match="limit of 1 MB"):
         read("1\n" * 2**20)
     with pytest.raises(InputError, match="limit of 100 cells"):

@@ -10,7 +10,7 @@ import pytest
 import thesis_lib as tl
 from tests.report.test_report import defined
 from thesis_lib._base import progress as _progress
-from thesis_lib.report import Report, experiments, fingerprint
+from thesis_lib.report import Report, cache, fingerprint
 
 DRAW = """import os, time, numpy as np
 def experiment(seed):
@@ -36,7 +36,7 @@ def test_repetitions_spread_over_the_cluster_and_share_the_cache(client, monkeyp
 
 
 def test_a_worker_with_other_code_is_refused(client, monkeypatch, tmp_path):
-    monkeypatch.setattr(experiments, "installation", lambda: "an earlier release")
+    monkeypatch.setattr(cache, "installation", lambda: "an earlier release")
     with pytest.raises(tl.InputError, match="different code"):
         Report("trial", "quick", 0, client=client).run_all(defined(DRAW), [(0,)])
     assert not (tmp_path / ".cache").exists()

@@ -16,7 +16,7 @@ from thesis_lib._base.clock import Clock
 from thesis_lib._base.files import replacing
 from thesis_lib.report import Report, fingerprint
 from thesis_lib.report.claims import judge
-from thesis_lib.report.tables import table_html
+from thesis_lib.report.html_tables import table_html
 from thesis_lib.studies import waste
 
 

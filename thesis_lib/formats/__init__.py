@@ -1,5 +1,5 @@
 """Readers of users' files: tables as people save them, and SMPS."""
 
-from thesis_lib.formats.tables import read_table
+from thesis_lib.formats.tables.reading import read_table
 
 __all__ = ["read_table"]

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any, Final, Literal
 
 from thesis_lib.errors import InputError
-from thesis_lib.report.tables import Format, cell_html, cell_text, frame_html
+from thesis_lib.report.html_tables import Format, cell_html, cell_text, frame_html
 
 REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
 HOLDS_ON_STAND_IN, FAILS_ON_STAND_IN = "holds on a stand-in", "fails on a stand-in"
 CLOSE: Final = "too close to call"
 VERDICTS = REPRODUCED, HOLDS_ON_STAND_IN, CLOSE, FAILS_ON_STAND_IN, DIFFERS, NOT_COMPARABLE
 
-Outcome = bool | Literal["too close to call"]
+Holds = bool | Literal["too close to call"]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def judge(
     ours: Any,
     reason: str,
     tolerance: float | None = None,
-    holds: Outcome | None = None,
+    holds: Holds | None = None,
     comparable: bool = True,
     stand_in: bool = False,
     cause: str = "",

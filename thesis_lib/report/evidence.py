@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from thesis_lib.report.claims import CLOSE, Outcome
+from thesis_lib.report.claims import CLOSE, Holds
 
 # Runs that follow each other share the state of the machine, so they agree better than runs on other days.
 _LEAST_MARGIN = 0.05
 
 
-def is_below(ratios: ArrayLike, limit: float = 1.0) -> Outcome:
+def is_below(ratios: ArrayLike, limit: float = 1.0) -> Holds:
     """Whether a ratio, measured several times, is below `limit`.
 
     The 95% t-interval of the mean logarithm, at least 5% wide on each side, must lie on one side of the
@@ -31,19 +31,19 @@ def is_below(ratios: ArrayLike, limit: float = 1.0) -> Outcome:
     return bool(logs.mean() < 0) if abs(logs.mean()) > margin else CLOSE
 
 
-def is_above(ratios: ArrayLike, limit: float = 1.0) -> Outcome:
+def is_above(ratios: ArrayLike, limit: float = 1.0) -> Holds:
     """The counterpart of `is_below`."""
     return is_below(1 / np.asarray(ratios, dtype=float), 1 / limit)
 
 
-def falls(values: pd.Series) -> Outcome:
+def falls(values: pd.Series) -> Holds:
     """Whether independent values fall as their index grows, by Kendall's test at the 1% level."""
     known = values.dropna()
     trend = stats.kendalltau(known.index, known)
     return bool(trend.statistic < 0) if trend.pvalue < 0.01 else CLOSE
 
 
-def every(outcomes: Iterable[Outcome]) -> Outcome:
+def every(outcomes: Iterable[Holds]) -> Holds:
     """False if any outcome is, or else too close to call if any is, or if there is none."""
     listed = list(outcomes)
     if not all(listed):

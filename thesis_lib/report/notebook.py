@@ -22,10 +22,10 @@ from thesis_lib._base.clock import Clock
 from thesis_lib._base.display import VERBATIM
 from thesis_lib._base.files import replacing, write_csv, write_text
 from thesis_lib.errors import InputError
+from thesis_lib.report.cache import Job, connected, results
 from thesis_lib.report.claims import Claim, claims_html, judge
-from thesis_lib.report.experiments import Job, connected, results
 from thesis_lib.report.fingerprint import Unhashable, fingerprint, package_versions
-from thesis_lib.report.tables import THESIS, Format, table_html
+from thesis_lib.report.html_tables import THESIS, Format, table_html
 
 T = TypeVar("T")
 PROFILES = ("quick", "paper")

@@ -7,6 +7,7 @@ violation of any decision are known.
 """
 
 import os
+import re
 from typing import Any, Literal
 
 import cvxpy as cp
@@ -18,7 +19,18 @@ from thesis_lib._base.checks import one_of, probability
 from thesis_lib._base.memory import fitting_count
 from thesis_lib.errors import InputError, SolverError
 from thesis_lib.formats import read_table
-from thesis_lib.formats.quotes import closing_columns
+from thesis_lib.formats.tables.reading import read_header
+from thesis_lib.formats.tables.text_table import as_name
+
+# Adjusted closes, plain ones, and the names that mean the close only among other quotes.
+_CLOSES = (
+    re.compile(r"\b(?:adj|adjusted) ?close\b|\bclose adj\b|\badjusted\b"),
+    re.compile(r"\b(?:close|closing|zamkni[eę]cie|schluss|schlusskurs|clôture|cierre)\b"),
+    re.compile(r"\b(?:last|price|zuletzt|dernier|último|ultimo)\b"),
+)
+_OTHER_FIELDS = re.compile(
+    r"\b(?:open|high|low|vol|volume|otwarcie|wolumen|hoch|tief|volumen|ouv|apertura|máximo|mínimo)\b"
+)
 
 
 def moments(assets: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +81,7 @@ def read_returns(
     the close is read, unless `columns=` says otherwise; `attrs["close"]` names it.
     """
     one_of("holds", holds, ("auto", "prices", "returns", "percent", "gross"))
-    close = closing_columns(path, **options) if options.get("columns") is None else None
+    close = _closing_columns(path, **options) if options.get("columns") is None else None
     if close:
         options["columns"], holds = close, "prices" if holds == "auto" else holds
     table = read_table(path, **options)
@@ -120,3 +132,22 @@ def _kind_of_numbers(path: Any, table: pd.DataFrame) -> str:
     raise InputError(
         f'It is not clear what {path} holds. Set holds to "prices", "returns", "percent" or "gross".'
     )
+
+
+def _closing_columns(path: str | os.PathLike[str], **options: Any) -> list[str] | None:
+    """The names of the closing prices, adjusted ones if there are any, or None if these are no quotes."""
+    for level in read_header(path, **options):
+        words = {name: as_name(name) for name in level}
+        fields = {field for text in words.values() for field in _OTHER_FIELDS.findall(text)}
+        adjusted, plain, last = ([name for name in words if close.search(words[name])] for close in _CLOSES)
+        # A single word proves nothing, since LOW and OPEN are tickers too.
+        if (adjusted or plain) and (fields or (adjusted and set(plain) - set(adjusted))):
+            return adjusted or plain
+        if last and (len(fields) > 1 or fields & {"vol", "volume"}):
+            return last
+        if len(fields) > 2:
+            raise InputError(
+                f"{path} holds quotes ({', '.join(sorted(fields))}) but no close. "
+                "Name the column of prices with columns=."
+            )
+    return None

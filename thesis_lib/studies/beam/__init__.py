@@ -4,12 +4,15 @@ Lengths are in mm, forces in N, stresses in MPa and Young's modulus in GPa.
 """
 
 from thesis_lib.studies.beam.design import Designs, Limits, design_for, stress_only_design
-from thesis_lib.studies.beam.elements import Beam, Demands
-from thesis_lib.studies.beam.formulas import point_load_demands, uniform_load_demands, worst_case_demands
-from thesis_lib.studies.beam.loads import RandomLoads
-from thesis_lib.studies.beam.own_loads import SampledLoads, read_loads
-from thesis_lib.studies.beam.reliability import count_failures, individual_designs
-from thesis_lib.studies.beam.removal import removal_designs
+from thesis_lib.studies.beam.elements import (
+    Beam,
+    Demands,
+    point_load_demands,
+    uniform_load_demands,
+    worst_case_demands,
+)
+from thesis_lib.studies.beam.loads import RandomLoads, SampledLoads, read_loads
+from thesis_lib.studies.beam.reliability import count_failures, individual_designs, removal_designs
 
 __all__ = [
     "Beam",

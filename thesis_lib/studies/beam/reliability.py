@@ -1,16 +1,25 @@
-"""How often designs fail, and designs by individual chance constraints (thesis 5.4 and 5.5).
+"""How often designs fail, and designs by individual and joint chance constraints (thesis 5.4 and 5.5).
 
 A design fails under a load whose v_M or w_M exceeds its capacity. Rank the designs' capacities, and count
 the loads in each cell of the grid that the ranks form. The two-dimensional cumulative sum of those counts
 then gives every design's number of survived loads by one look-up, in place of a scan of all loads.
 """
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from thesis_lib._base import checks
-from thesis_lib.errors import InputError
-from thesis_lib.studies.beam.design import TOLERANCE, Designs, Limits, cheapest_designs
+from thesis_lib.chance import ChanceProblem
+from thesis_lib.errors import InputError, SolverError
+from thesis_lib.studies.beam.design import (
+    RESISTANCE,
+    TOLERANCE,
+    Designs,
+    Limits,
+    cheapest_designs,
+    require_feasible,
+)
 from thesis_lib.studies.beam.elements import Demands
 
 _LARGEST_TABLE = 8_000_000
@@ -76,3 +85,23 @@ def _ranks(demand: np.ndarray, capacity: np.ndarray) -> tuple[np.ndarray, np.nda
     occurs = np.bincount(met, minlength=len(demand) + 1) > 0
     smaller_counts: np.ndarray = np.cumsum(occurs) - occurs
     return smaller_counts[np.searchsorted(ordered, demand, side="right")], smaller_counts[met]
+
+
+def removal_designs(demands: Demands, limits: Limits, discard: int) -> Designs:
+    """The designs after 0, 1, ..., `discard` greedy removals of a load from (5.4.5) to (5.4.9).
+
+    This is the joint chance constraint (5.4.2), as a `ChanceProblem`. The path ends sooner if the design
+    no longer depends on any load.
+    """
+    require_feasible(demands, limits)
+    y, log_demand = cp.Variable(3), cp.Parameter(2)
+    lower, upper = limits.log_bounds
+    result = ChanceProblem(
+        objective=cp.Minimize(limits.log_cost() @ y),
+        constraints=[y[1] - y[0] <= np.log(limits.ratio), lower <= y, y <= upper],
+        chance_constraints=[log_demand <= RESISTANCE @ y + limits.log_allowed],
+        scenarios={log_demand: demands.logarithms()},
+    ).solve(discard=discard)
+    if result.status not in ("optimal", "interrupted"):
+        raise SolverError(f"Scenario removal ended as {result.status}, although some beam meets every load.")
+    return Designs(result.values(y), limits)

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from thesis_lib._base.display import abridged
 from thesis_lib._base.files import write_csv
 from thesis_lib.errors import InputError
-from thesis_lib.formats._cells import Cell, Sheet, read_sheet
-from thesis_lib.formats._header import DATE_NAME, LABEL_NAME, table_by_names
-from thesis_lib.formats._numbers import is_number
-from thesis_lib.formats._table import Table, as_name, as_text
+from thesis_lib.formats.tables.layout import DATE_NAME, LABEL_NAME, table_by_names
+from thesis_lib.formats.tables.sheets import Cell, Sheet, read_sheet
+from thesis_lib.formats.tables.spelling import is_number
+from thesis_lib.formats.tables.text_table import TextTable, as_name, as_text
 from thesis_lib.studies.waste.instance import Instance, check_size, find_shortfall
 from thesis_lib.studies.waste.roads import WINDING, connect_neighbours
 
@@ -143,11 +143,11 @@ class _Folder:
     def has(self, name: str) -> bool:
         return bool(self._candidates(name))
 
-    def headed(self, name: str, ids: pd.Index) -> Table:
+    def headed(self, name: str, ids: pd.Index) -> TextTable:
         """A table whose columns are named by ids."""
         return table_by_names(self._sheet(name), set(map(_id_key, ids)), _id_key, self.decimal)
 
-    def named(self, name: str, *columns: str) -> tuple[Table, dict[str, int]]:
+    def named(self, name: str, *columns: str) -> tuple[TextTable, dict[str, int]]:
         """A table, and the position of each of the columns that it must have."""
         table = table_by_names(self._sheet(name), columns, _column_key, self.decimal)
         keys = [_column_key(title) for title in table.header]
@@ -177,12 +177,12 @@ class _Folder:
 class _Ids:
     """The ids of the places, against which all other files are read."""
 
-    def __init__(self, places: Table, column: int) -> None:
+    def __init__(self, places: TextTable, column: int) -> None:
         _refuse_repeats(places, column)
         self.index = pd.Index(places.text(column), name="id")
         self.by_key = {_id_key(text): text for text in self.index}
 
-    def known(self, table: Table, column: int) -> list[str]:
+    def known(self, table: TextTable, column: int) -> list[str]:
         texts = table.text(column)
         keys = [_id_key(text) for text in texts]
         for row, key in enumerate(keys):
@@ -190,11 +190,11 @@ class _Ids:
                 table.fail(row, column, f"the id {texts[row]!r} is unknown. Correct it, or add it to places.")
         return [self.by_key[key] for key in keys]
 
-    def distinct(self, table: Table, column: int) -> pd.Index:
+    def distinct(self, table: TextTable, column: int) -> pd.Index:
         _refuse_repeats(table, column)
         return pd.Index(self.known(table, column), name="id")
 
-    def columns(self, table: Table) -> dict[str, int]:
+    def columns(self, table: TextTable) -> dict[str, int]:
         """The position of each column that a place's id names."""
         found: dict[str, int] = {}
         for column, title in enumerate(table.header):
@@ -219,7 +219,7 @@ def _column_key(cell: Cell) -> str:
     return next((key for key, spelling in _SPELLINGS.items() if re.fullmatch(spelling, name)), name)
 
 
-def _refuse_repeats(table: Table, column: int) -> None:
+def _refuse_repeats(table: TextTable, column: int) -> None:
     rows: dict[str, int] = {}
     for row, text in enumerate(table.text(column)):
         if (first := rows.setdefault(_id_key(text), row)) != row:
@@ -228,14 +228,14 @@ def _refuse_repeats(table: Table, column: int) -> None:
             )
 
 
-def _amounts(table: Table, column: int) -> NDArray[np.float64]:
+def _amounts(table: TextTable, column: int) -> NDArray[np.float64]:
     values = table.numbers(column)
     for row in np.flatnonzero(values < 0)[:1]:
         table.fail(int(row), column, f"{values[row]:g} is negative. Give an amount of at least 0.")
     return values
 
 
-def _coordinates(table: Table, at: Mapping[str, int]) -> pd.DataFrame:
+def _coordinates(table: TextTable, at: Mapping[str, int]) -> pd.DataFrame:
     degrees = {name: table.numbers(at[name]) for name in ("lat", "lon")}
     for name, limit in (("lat", 90), ("lon", 180)):
         for row in np.flatnonzero(np.abs(degrees[name]) > limit)[:1]:
@@ -284,7 +284,7 @@ def _production(tables: _Folder, ids: _Ids, scenarios: int) -> pd.DataFrame:
     return pd.DataFrame({place: _amounts(table, column) for place, column in columns.items()})
 
 
-def _refuse_unknown(table: Table, columns: set[int], listed_in: str) -> None:
+def _refuse_unknown(table: TextTable, columns: set[int], listed_in: str) -> None:
     """Such a column may hold labels or notes. One of numbers is taken for a mistyped id."""
     for column in sorted(columns):
         name = as_name(table.header[column])

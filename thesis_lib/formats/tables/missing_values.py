@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from thesis_lib._base.display import abridged
 from thesis_lib.errors import InputError
-from thesis_lib.formats._cells import Cell, Row, Sheet
-from thesis_lib.formats._numbers import MARKS, MissingCode, is_missing, read_number
-from thesis_lib.formats._table import Table, as_text
+from thesis_lib.formats.tables.sheets import Cell, Row, Sheet
+from thesis_lib.formats.tables.spelling import MARKS, MissingCode, is_missing, read_number
+from thesis_lib.formats.tables.text_table import TextTable, as_text
 
 Codes = float | str | Iterable[float | str]
 
@@ -21,7 +21,7 @@ _NINES = re.compile(r"-?99+(\.9+)?")
 _FAR = 5  # A value stands out if it is this many times as large as any other.
 
 
-class Gaps:
+class MissingValues:
     """Tells which cells are missing: the empty ones, n/a and the like, and those that hold a user's code."""
 
     def __init__(self, missing: Codes | None) -> None:
@@ -49,7 +49,7 @@ class Gaps:
 
         return replace(sheet, rows=[Row(row.number, list(map(mark, row.cells))) for row in sheet.rows])
 
-    def refuse_codes(self, table: Table, column: int, values: NDArray[np.float64]) -> None:
+    def refuse_codes(self, table: TextTable, column: int, values: NDArray[np.float64]) -> None:
         """Stop at a listed code among the numbers of a column."""
         for row in np.flatnonzero(np.isin(values, list(self._numbers)))[:1]:
             problem = (
@@ -57,7 +57,7 @@ class Gaps:
             )
             table.fail(row, column, problem)
 
-    def warn_of_codes(self, table: Table, columns: dict[str, NDArray[np.float64]]) -> None:
+    def warn_of_codes(self, table: TextTable, columns: dict[str, NDArray[np.float64]]) -> None:
         """Warn once of values such as -99.99 that look like codes and are not listed."""
         likely = {name: codes for name, values in columns.items() if (codes := _likely_codes(values))}
         if not (self._is_wary and likely):
@@ -72,7 +72,7 @@ class Gaps:
             stacklevel=3,
         )
 
-    def drop_rows(self, table: Table, columns: dict[int, str], dates: Collection[int]) -> int:
+    def drop_rows(self, table: TextTable, columns: dict[int, str], dates: Collection[int]) -> int:
         """Take the rows with a gap in these columns, or in their date, out of the table, and count them."""
         gaps = {name: self.in_numbers(table, column) for column, name in columns.items()}
         gaps |= {table.header[i]: np.array([is_missing(cell) for cell in table.cells(i)]) for i in dates}
@@ -90,7 +90,7 @@ class Gaps:
         table.keep(~incomplete)
         return dropped
 
-    def in_numbers(self, table: Table, column: int) -> NDArray[np.bool_]:
+    def in_numbers(self, table: TextTable, column: int) -> NDArray[np.bool_]:
         """Which cells of a column of numbers are missing."""
         gaps = np.array([is_missing(cell) for cell in table.cells(column)])
         if self._numbers and not gaps.all():

@@ -1,15 +1,20 @@
-"""Finding the header among the titles, export details and units that may precede the data."""
+"""Finding the tables of a sheet, and their headers, among titles, export details, units and notes.
+
+A sheet may hold several tables, one below another, as the files of Kenneth French's library do.
+"""
 
 import re
 from collections.abc import Callable, Collection
-from itertools import accumulate
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from numbers import Integral
 from statistics import median_high
 
+from thesis_lib._base.display import abridged
 from thesis_lib.errors import InputError
-from thesis_lib.formats._cells import Cell, Row, Sheet
-from thesis_lib.formats._dates import is_date
-from thesis_lib.formats._numbers import is_missing, is_number, read_number
-from thesis_lib.formats._table import Table, as_name, as_text
+from thesis_lib.formats.tables.sheets import Cell, Row, Sheet
+from thesis_lib.formats.tables.spelling import is_date, is_missing, is_number, read_number
+from thesis_lib.formats.tables.text_table import TextTable, as_name, as_text
 
 DATE_NAME = re.compile(r"(?:\w+ )?(?:date|datum)|dates|datetime|timestamp|day|week|month|year|period")
 LABEL_NAME = re.compile(
@@ -20,14 +25,14 @@ _SEARCHED_ROWS = 50  # For a header by its names, and for the usual width of the
 
 def table_by_names(
     sheet: Sheet, names: Collection[str], key: Callable[[Cell], str], decimal: str | None
-) -> Table:
+) -> TextTable:
     """The table below the first row that holds the most of `names`, compared by `key`."""
     found = [len({key(cell) for cell in row.cells} & set(names)) for row in sheet.rows[:_SEARCHED_ROWS]]
     start = found.index(max(found))
-    return Table(sheet, sheet.rows[start], sheet.rows[start + 1 :], decimal)
+    return TextTable(sheet, sheet.rows[start], sheet.rows[start + 1 :], decimal)
 
 
-def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Table:
+def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> TextTable:
     """The table whose column names are not known: the header is the fullest row above the first numbers."""
     rows, width = sheet.rows, usual_width(sheet.rows)
     start = next((i for i, row in enumerate(rows) if holds_data(row, width) or _starts_series(rows, i)), None)
@@ -35,7 +40,7 @@ def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Ta
         raise InputError(f"{sheet.name}: no row of numbers was found. Put the data below one header row.")
     if header is False:
         names: list[Cell] = [str(i + 1) for i in range(len(rows[start].cells))]
-        return Table(sheet, Row(rows[start].number, names), rows[start:], decimal)
+        return TextTable(sheet, Row(rows[start].number, names), rows[start:], decimal)
     above = [i for i in range(start) if len(rows[i].cells) >= width]
     if above:
         # A row that starts with # may name the columns, as in NumPy's savetxt, if it is just as wide.
@@ -44,11 +49,11 @@ def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Ta
         top = max(_below_prose(rows, above), key=lambda i: (len(set(rows[i].filled)), i))
         # Only words are passed over below the header. Anything else is data, however faulty.
         body = next((i for i in range(top + 1, start) if not holds_words(rows[i])), start)
-        table = Table(sheet, rows[top], rows[body:], decimal)
+        table = TextTable(sheet, rows[top], rows[body:], decimal)
         _add_levels(table, rows[block_start(rows, top) : top], rows[top + 1 : body])
         return table
     if header or _numbers_are_names(rows[start : start + 2]):
-        return Table(sheet, rows[start], rows[start + 1 :], decimal)
+        return TextTable(sheet, rows[start], rows[start + 1 :], decimal)
     raise InputError(
         f"{sheet.name}, row {rows[start].number}: the numbers start with no header as wide as they are above "
         "them. Add a name for every column, or pass header=False (this row is data) or header=True."
@@ -78,7 +83,7 @@ def _below_prose(rows: list[Row], candidates: list[int]) -> list[int]:
     return [i for i in candidates if not prose or block_start(rows, i) > prose[-1]]
 
 
-def _add_levels(table: Table, above: list[Row], below: list[Row]) -> None:
+def _add_levels(table: TextTable, above: list[Row], below: list[Row]) -> None:
     """Tell the table of the other rows of its header: groups, units, or the levels that pandas writes."""
     width = len(table.header)
 
@@ -137,3 +142,82 @@ def _numbers_are_names(rows: list[Row]) -> bool:
         return True
     counted = [read_number(cell, ".") for cell in first if is_number(cell)]
     return len(counted) > 2 and counted in (list(range(len(counted))), list(range(1, len(counted) + 1)))
+
+
+def split_tables(sheet: Sheet) -> list[Sheet]:
+    """A new table starts where an empty line, a header and more numbers follow the numbers of another."""
+    rows = _without_footer(sheet.rows)
+    starts = [0]
+    for i in range(1, len(rows)):
+        if rows[i].number > rows[i - 1].number + 1 and not holds_words(rows[i - 1]) and _opens_table(rows, i):
+            starts.append(i)
+    parts = [rows[start:end] for start, end in pairwise([*starts, len(rows)])]
+    while len(parts) > 1 and _is_preamble(parts[0], usual_width(parts[1])):
+        parts[:2] = [parts[0] + parts[1]]
+    return [replace(sheet, rows=part) for part in parts]
+
+
+def chosen_table(parts: list[Sheet], choice: int | str | None) -> Sheet:
+    """The table at a position, counted from 0, or the one whose title has the words of `choice`."""
+    if choice is None and len(parts) == 1:
+        return parts[0]
+    titles = [_title(part.rows) for part in parts]
+    found = []
+    if isinstance(choice, str):
+        wanted, names = as_name(choice), [as_name(title) for title in titles]
+        found = [i for i, name in enumerate(names) if name == wanted]
+        found = found or [i for i, name in enumerate(names) if set(wanted.split()) <= set(name.split())]
+    elif isinstance(choice, Integral) and not isinstance(choice, bool) and 0 <= choice < len(parts):
+        found = [int(choice)]
+    if len(found) == 1:
+        return parts[found[0]]
+    problem = f"table={choice!r} fits {len(found) or 'no'} tables"
+    if choice is None:
+        problem = f"the file holds {len(parts)} tables"
+    listing = (
+        f"{i} ({titles[i][:80] or 'untitled'}, from row {parts[i].rows[0].number})"
+        for i in found or range(len(parts))
+    )
+    raise InputError(
+        f"{parts[0].name}: {problem}. Pass table= with a number or with words of a title: "
+        f"{abridged(listing, most=20)}."
+    )
+
+
+def _without_footer(rows: list[Row]) -> list[Row]:
+    """Leave out the notes that an empty line sets apart below a table, such as a source or a copyright."""
+    end = len(rows)
+    while end and _is_note(rows[end - 1]):
+        end -= 1
+    if end == 0 or usual_width(rows[:end]) < 2:
+        return rows
+    apart = (i for i in range(end, len(rows)) if rows[i].number > rows[i - 1].number + 1)
+    return rows[: next(apart, len(rows))]
+
+
+def _is_note(row: Row) -> bool:
+    first = as_text(row.filled[0])
+    return holds_words(row) and (len(first.split()) > 2 or ":" in first)
+
+
+def _opens_table(rows: list[Row], start: int) -> bool:
+    data = next((i for i in range(start, len(rows)) if not holds_words(rows[i])), start)
+    return data > start and len(rows[data - 1].cells) > 1
+
+
+def _is_preamble(rows: list[Row], width: int) -> bool:
+    """Whether rows are details of the export, such as "Rows, 250", above a table of this width."""
+    return not any(
+        holds_data(row, width) or (len(row.filled) > 1 and all(map(is_value, row.filled))) for row in rows
+    )
+
+
+def _title(rows: list[Row]) -> str:
+    """The paragraph above the header, unless it is a sentence about the whole file."""
+    header = next((i for i, row in enumerate(rows) if not holds_words(row)), 0) - 1
+    if header < 1:
+        return ""
+    lines = rows[block_start(rows, header - 1) : header]
+    title = " ".join(as_text(cell) for row in lines for cell in row.filled)
+    is_apart = rows[header].number > lines[-1].number + 1
+    return "" if is_apart and title.endswith(".") else title

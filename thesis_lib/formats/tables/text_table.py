@@ -1,4 +1,4 @@
-"""The rows below a header, read column by column as text, numbers or dates.
+"""The rows below a header, whose columns are picked by name and read as text, numbers or dates.
 
 Spelling is settled for a whole column, never for a cell alone. If a column reads in two ways, the rest of
 the file decides; if that cannot, the reader stops and names the cell.
@@ -6,7 +6,7 @@ the file decides; if that cannot, the reader stops and names the cell.
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import cached_property
 from itertools import compress, pairwise
@@ -15,10 +15,20 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from thesis_lib._base.display import abridged
 from thesis_lib.errors import InputError
-from thesis_lib.formats._cells import Cell, Row, Sheet
-from thesis_lib.formats._dates import is_date, read_date, read_date_number
-from thesis_lib.formats._numbers import MARKS, is_missing, is_number, read_number, read_volume, shown_mark
+from thesis_lib.formats.tables.sheets import Cell, Row, Sheet
+from thesis_lib.formats.tables.spelling import (
+    MARKS,
+    is_date,
+    is_missing,
+    is_number,
+    read_date,
+    read_date_number,
+    read_number,
+    read_volume,
+    shown_mark,
+)
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|celkem|součet|summe|gesamt|mean|average):?", re.IGNORECASE)
 
@@ -35,7 +45,7 @@ def as_name(cell: Cell) -> str:
     return " ".join(re.findall(r"[^\W_]+", as_text(cell).casefold()))
 
 
-class Table:
+class TextTable:
     """Columns are addressed by position. Every complaint names the file, the row and the column.
 
     `levels` holds all rows of the header, from the top, and `header` is the one that names the columns best.
@@ -69,7 +79,7 @@ class Table:
     def keep(self, rows: NDArray[np.bool_]) -> None:
         self._rows = list(compress(self._rows, rows))
 
-    def only(self, rows: NDArray[np.bool_]) -> "Table":
+    def only(self, rows: NDArray[np.bool_]) -> "TextTable":
         part = copy.copy(self)
         part.keep(rows)
         return part
@@ -184,3 +194,59 @@ class Table:
 
 def _is_ordered(days: Sequence[datetime]) -> bool:
     return all(a <= b for a, b in pairwise(days)) or all(a >= b for a, b in pairwise(days))
+
+
+def column_names(table: TextTable) -> list[str]:
+    """The header's names. Where they repeat, as tickers do, a second row of the header completes them."""
+    named = [i for i, name in enumerate(table.header) if name]
+    if _are_distinct(table.header[i] for i in named):
+        return table.header
+    for level in table.levels:
+        pair = [row for row in table.levels if row is level or row is table.header]
+        joined = [" ".join(filter(None, names)) for names in zip(*pair, strict=True)]
+        if _are_distinct(joined[i] for i in named):
+            first = table.header[0] if table.header.count(table.header[0]) == 1 else joined[0]
+            return [first, *joined[1:]]
+    return table.header
+
+
+def picked_columns(table: TextTable, columns: str | Sequence[str]) -> dict[int, str]:
+    """The positions that `columns` asks for, in its order, with the names that they get.
+
+    A name in one row of a two-row header picks all columns below it, and the other row then names them.
+    """
+    wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if not wanted:
+        raise InputError("columns is empty. Name at least one column, or leave it out to read all.")
+    names = column_names(table)
+    matches = [_matching(table, names, str(name)) for name in wanted]
+    positions = list(dict.fromkeys(i for found in matches for i in found))
+    by_level = table.is_stacked or any(len(found) > 1 for found in matches)
+    asked = {as_name(str(name)) for name in wanted}
+    if by_level and not asked & {as_name(names[i]) for i in positions if names[i] != table.header[i]}:
+        for level in table.levels:
+            others = [level[i] for i in positions]
+            if all(others) and _are_distinct(others) and not asked & set(map(as_name, others)):
+                return dict(zip(positions, others, strict=True))
+    own = table.header if _are_distinct(table.header[i] for i in positions) and not by_level else names
+    return {i: own[i] for i in positions}
+
+
+def _matching(table: TextTable, names: list[str], wanted: str) -> list[int]:
+    """Letter case and punctuation count only where they tell two names apart."""
+    for spelled in (as_text, as_name):
+        key = spelled(wanted)
+        for row in (names, table.header, *table.levels):
+            if key and (found := [i for i, name in enumerate(row) if spelled(name) == key]):
+                return found
+    rows = [row for row in table.levels if row is table.header or names is not table.header]
+    known = dict.fromkeys(name for row in rows for name in row if name)
+    raise InputError(
+        f"{table.name}, row {table.header_row}: there is no column {wanted!r}. "
+        f"Give columns= from {abridged(map(repr, known), most=30)}."
+    )
+
+
+def _are_distinct(names: Iterable[str]) -> bool:
+    listed = list(names)
+    return len(set(listed)) == len(listed)

@@ -10,11 +10,17 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from thesis_lib.formats._cells import Cell
-from thesis_lib.formats._dates import is_date, read_date, read_date_number, read_time
-from thesis_lib.formats._header import DATE_NAME, LABEL_NAME
-from thesis_lib.formats._numbers import is_missing, is_number
-from thesis_lib.formats._table import Table, as_name, as_text
+from thesis_lib.formats.tables.layout import DATE_NAME, LABEL_NAME
+from thesis_lib.formats.tables.sheets import Cell
+from thesis_lib.formats.tables.spelling import (
+    is_date,
+    is_missing,
+    is_number,
+    read_date,
+    read_date_number,
+    read_time,
+)
+from thesis_lib.formats.tables.text_table import TextTable, as_name, as_text
 
 _NUMBERING = re.compile(r"(?:scenario|sample|case|row) (?:id|no|number)|scenario")
 _MONTH_AND_DAY = (("month", "mon", "mo"), ("day", "dy"))
@@ -36,7 +42,7 @@ class DateColumns:
     def all(self) -> list[int]:
         return self.calendar + self.clock
 
-    def index(self, table: Table, dayfirst: bool | None) -> pd.DatetimeIndex:
+    def index(self, table: TextTable, dayfirst: bool | None) -> pd.DatetimeIndex:
         name = table.header[self.calendar[0]]
         if dayfirst is None and _MARKET_TIME.fullmatch(as_name(name)):
             dayfirst = True
@@ -50,7 +56,7 @@ class DateColumns:
 
 
 def date_columns(
-    table: Table, columns: list[int], yearly: bool, picked: Collection[int]
+    table: TextTable, columns: list[int], yearly: bool, picked: Collection[int]
 ) -> DateColumns | None:
     """The first column of dates, with the columns that complete it.
 
@@ -66,7 +72,7 @@ def date_columns(
     return None
 
 
-def label_column(table: Table, columns: list[int], first: int) -> int | None:
+def label_column(table: TextTable, columns: list[int], first: int) -> int | None:
     """The first of these columns if it holds labels, or else one that numbers the rows.
 
     A name such as "id" is enough only in the table's `first` column. Later it may be Idaho's.
@@ -80,7 +86,7 @@ def label_column(table: Table, columns: list[int], first: int) -> int | None:
     return next((i for i in columns if _numbers_the_rows(table, i)), None)
 
 
-def label_index(table: Table, column: int) -> pd.Index:
+def label_index(table: TextTable, column: int) -> pd.Index:
     return pd.Index([as_text(cell) for cell in table.cells(column)], name=table.header[column] or None)
 
 
@@ -96,7 +102,7 @@ def _are_all(test: Callable[[Cell], object], cells: list[Cell]) -> bool:
     return not all(map(is_missing, cells)) and all(is_missing(cell) or test(cell) for cell in cells)
 
 
-def _holds_dates(table: Table, column: int, yearly: bool) -> bool:
+def _holds_dates(table: TextTable, column: int, yearly: bool) -> bool:
     cells = [cell for cell in table.cells(column)[:20] if cell != ""]
     if not cells or not all(map(is_number, cells)):
         return 2 * sum(map(is_date, cells)) > len(cells)
@@ -114,7 +120,7 @@ def _are_packed_dates(cells: list[Cell], yearly: bool) -> bool:
     return are_dates and all(earlier < later for earlier, later in pairwise(texts))
 
 
-def _calendar(table: Table, dates: int, columns: list[int]) -> list[int]:
+def _calendar(table: TextTable, dates: int, columns: list[int]) -> list[int]:
     """The column of dates and, if these are years, the month and the day that make dates with them."""
     calendar = [dates]
     for names in _MONTH_AND_DAY:
@@ -125,14 +131,14 @@ def _calendar(table: Table, dates: int, columns: list[int]) -> list[int]:
     return calendar
 
 
-def _spelled_dates(table: Table, calendar: list[int]) -> list[Cell]:
+def _spelled_dates(table: TextTable, calendar: list[int]) -> list[Cell]:
     if len(calendar) == 1:
         return table.cells(calendar[0])
     rows = zip(*map(table.cells, calendar), strict=True)
     return ["" if any(map(is_missing, parts)) else "-".join(map(as_text, parts)) for parts in rows]
 
 
-def _clock(table: Table, calendar: list[int], columns: list[int]) -> list[int]:
+def _clock(table: TextTable, calendar: list[int], columns: list[int]) -> list[int]:
     """The first column of times that is beside the dates, or anywhere if the dates repeat.
 
     Dates with a time of their own need none. A number such as 153500 is a time only under that name.
@@ -148,7 +154,7 @@ def _clock(table: Table, calendar: list[int], columns: list[int]) -> list[int]:
     return []
 
 
-def _numbers_the_rows(table: Table, column: int) -> bool:
+def _numbers_the_rows(table: TextTable, column: int) -> bool:
     """Whole numbers under a name such as "scenario". Under "id", "index" or "case" they must also count."""
     name = as_name(table.header[column])
     texts = [as_text(cell) for cell in table.cells(column)] if LABEL_NAME.fullmatch(name) else [""]

@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV in any common dialect and encoding, or xlsx. See docs/file_formats.md."""
+"""`read_table`, which takes a file through the other modules of this package."""
 
 import os
 from collections.abc import Sequence
@@ -9,13 +9,11 @@ import pandas as pd
 
 from thesis_lib._base.checks import one_of
 from thesis_lib.errors import InputError
-from thesis_lib.formats import _index
-from thesis_lib.formats._cells import read_sheet
-from thesis_lib.formats._columns import column_names, picked_columns
-from thesis_lib.formats._gaps import Codes, Gaps
-from thesis_lib.formats._header import table_by_shape
-from thesis_lib.formats._parts import chosen_table, split_tables
-from thesis_lib.formats._table import Table
+from thesis_lib.formats.tables.layout import chosen_table, split_tables, table_by_shape
+from thesis_lib.formats.tables.missing_values import Codes, MissingValues
+from thesis_lib.formats.tables.row_index import DateColumns, date_columns, is_text, label_column, label_index
+from thesis_lib.formats.tables.sheets import read_sheet
+from thesis_lib.formats.tables.text_table import TextTable, column_names, picked_columns
 
 
 def read_table(
@@ -55,7 +53,7 @@ def read_table(
         sheet: The sheet of a workbook, by default the first visible one with a table.
     """
     one_of("incomplete", incomplete, ("raise", "drop"))
-    gaps = Gaps(missing)
+    gaps = MissingValues(missing)
     parts = split_tables(gaps.marked(read_sheet(Path(path), encoding, sheet)))
     source = table_by_shape(chosen_table(parts, table), header, decimal)
     used = [i for i, name in enumerate(source.header) if name or any(cell != "" for cell in source.cells(i))]
@@ -73,7 +71,7 @@ def read_table(
     if dates:
         index = dates.index(source, dayfirst)
     elif label is not None:
-        index = _index.label_index(source, label)
+        index = label_index(source, label)
     source.gap_remedy = "Fill in a number, or pass incomplete='drop' or columns=."
     values = {}
     for column, name in numeric.items():
@@ -88,28 +86,28 @@ def read_table(
 def read_header(path: str | os.PathLike[str], **options: Any) -> list[list[str]]:
     """The rows of the header that `read_table` finds with these options."""
     sheet = read_sheet(Path(path), options.get("encoding"), options.get("sheet"))
-    parts = split_tables(Gaps(options.get("missing")).marked(sheet))
+    parts = split_tables(MissingValues(options.get("missing")).marked(sheet))
     return table_by_shape(chosen_table(parts, options.get("table")), options.get("header"), None).levels
 
 
 def _roles(
-    table: Table, used: list[int], columns: str | Sequence[str] | None, yearly: bool
-) -> tuple[_index.DateColumns | None, int | None, dict[int, str]]:
+    table: TextTable, used: list[int], columns: str | Sequence[str] | None, yearly: bool
+) -> tuple[DateColumns | None, int | None, dict[int, str]]:
     """Among the `used` columns, those of the dates, that of labels, and those of numbers with their names."""
     picked = {} if columns is None else picked_columns(table, columns)
-    dates = _index.date_columns(table, used, yearly, picked)
+    dates = date_columns(table, used, yearly, picked)
     if dates and len(picked) == 1 and not picked.keys().isdisjoint(dates.all):
         dates = None  # The one column that is asked for holds the numbers, whatever they look like.
     rest = [i for i in used if not dates or i not in dates.all]
-    label = _index.label_column(table, rest, used[0]) if len(rest) > 1 else None
-    if label in picked and not _index.is_text(table.cells(label)):
+    label = label_column(table, rest, used[0]) if len(rest) > 1 else None
+    if label in picked and not is_text(table.cells(label)):
         label = None
     names = column_names(table)
-    wanted = picked or {i: names[i] for i in rest if not _index.is_text(table.cells(i))}
+    wanted = picked or {i: names[i] for i in rest if not is_text(table.cells(i))}
     return dates, label, {i: name for i, name in wanted.items() if i in rest and i != label}
 
 
-def _check_names(table: Table, numeric: dict[int, str]) -> None:
+def _check_names(table: TextTable, numeric: dict[int, str]) -> None:
     if not numeric:
         raise InputError(f"{table.name}: no column holds numbers. Check the separator and the header.")
     seen = set()
