@@ -29,6 +29,7 @@ from thesis_lib.solvers.cones import Array, Cone, ConeProgram, interior_point, i
 
 _FAR = 1e3  # From its unit, for a variable or the objective.
 _NEGLIGIBLE, _COARSE = 1e-4, 1e-2  # Shares of a row's spread.
+_FEW = 64  # Scenarios that show the sizes of the rows.
 _CHUNK = 500_000  # Numbers in the scenarios that are evaluated at once.
 
 
@@ -61,7 +62,7 @@ def on_decision(run: Run, z: Array) -> Verdict:
     stated, value = model.objective(z), solution.values(statement.objective.expr).item()
     slack = abs(model.cost_scale) * (terms + 1e-3) + 1e-9 * abs(model.offset)
     tidied = np.append(solution.x / model.column_scales[: len(solution.x)], z[len(solution.x) :])
-    missed, coarse = _misses(run, tidied)
+    missed, coarse = _misses(run, tidied, violation.largest)
     fault = _described(violation) or coarse
 
     def may_be(level: float) -> bool:
@@ -87,9 +88,14 @@ def on_decision(run: Run, z: Array) -> Verdict:
     )
 
 
-def _misses(run: Run, z: Array) -> tuple[int, str]:
-    """How many kept scenarios z violates by more than a certificate allows, and the fault if it is one."""
+def _misses(run: Run, z: Array, largest: float) -> tuple[int, str]:
+    """How many kept scenarios z violates by more than a certificate allows, and the fault if it is one.
+
+    `largest` is its largest violation in the user's units, which mostly saves a scan of all scenarios.
+    """
     if run.options.method == "cvar" or run.options.is_candidate:  # Other checks judge these.
+        return 0, ""
+    if largest <= TOLERANCE * run.slacks.scan(z, _FEW).sizes.min():
         return 0, ""
     scan = run.slacks.scan(z, run.slacks.count)
     slacks = scan.slacks
@@ -97,8 +103,6 @@ def _misses(run: Run, z: Array) -> tuple[int, str]:
     slacks[slacks == np.inf] = 0.0  # On the edge of a domain, which the user's expressions have judged.
     worst, spreads = slacks.max(axis=0), scan.spreads / scan.sizes
     negligible = np.maximum(_NEGLIGIBLE * spreads, TOLERANCE)
-    if (worst <= negligible).all():
-        return 0, ""
     missed = int((slacks > negligible).any(axis=1).sum())
     is_coarse = (spreads > 0) & (worst > np.maximum(_COARSE * spreads, 10 * max(run.delta, TOLERANCE)))
     if not is_coarse.any():
