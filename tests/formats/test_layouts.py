@@ -1,5 +1,7 @@
 """Times spread over columns, long preambles and empty columns, as exports have them. All are synthetic."""
 
+from itertools import permutations
+
 import pandas as pd
 import pytest
 
@@ -118,3 +120,87 @@ def test_a_later_id_is_data_unless_it_numbers_the_rows(read, first):
 
     assert "ID" in columns(["35", "31", "35"]) and "ID" in columns(["35", "31", "40"])
     assert "ID" not in columns(["1", "2", "3"]) and "ID" not in columns(["101", "102", "103"])
+
+
+@pytest.mark.parametrize(
+    "below",
+    [
+        "5s,20d,14n",
+        "-,yyyy-mm-dd,m3/s",
+        "[text],[UTC],[ft]",
+        "code,CET,cfs",
+        "# a comment, with, commas",
+    ],
+)
+def test_a_row_of_formats_or_units_is_not_the_header(read, below):
+    frame = read("# Flows", "agency,datetime,flow", below, "A,2030-11-01,1.5", "A,2030-12-01,2.5")
+    assert (frame.index.name, frame.to_dict("list")) == ("datetime", {"flow": [1.5, 2.5]})
+    assert frame.attrs["ignored"] == ["agency"]
+
+
+@pytest.mark.parametrize("units", ["5s,15s,20d", "kg,m/s,°C", "(a),(b),(c)", "kW,MWh,pieces"])
+def test_units_are_known_without_dates(read, units):
+    assert list(read("a,b,c", units, "1.5,2,3", "2.5,3,4")) == ["a", "b", "c"]
+
+
+def test_names_that_look_like_units_are_names_when_alone(read):
+    assert list(read("A title", "m,s,kg", "1.5,2,3")) == ["m", "s", "kg"]
+    assert list(read("Rates,Short,Long", "Date,1d,30d", "2030-11-01,1.5,2")) == ["1d", "30d"]
+
+
+def test_two_rows_that_could_be_the_header_draw_a_warning(read):
+    lines = "price,demand,stock", "crowns,pieces,crates", "1.5,2,3"
+    with pytest.warns(UserWarning, match="row 2 is taken as the header"):
+        assert list(read(*lines)) == ["crowns", "pieces", "crates"]
+    assert read(*lines, columns="demand").to_numpy().tolist() == [[2]]
+
+
+COMMENTS = [
+    "# sensor replaced",
+    "#",
+    "#------",
+    '# a 5" pipe, "left open',
+    "# one, two, three, four",
+    "\n# a, b, c",
+]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("first", ["2030-11-01 2030-12-01", "dry wet", "0.5 0.25"])
+@pytest.mark.parametrize("comment", COMMENTS)
+def test_a_comment_may_stand_anywhere(read, comment, first, separator):
+    rows = [separator.join(row) for row in zip(["x", *first.split()], ["load", "1.5", "2.5"], strict=True)]
+    comment = comment.replace(",", separator)
+    frame = read(comment, rows[0], comment, rows[1], comment, rows[2], comment)
+    assert frame.equals(read(*rows)) and list(frame["load"]) == [1.5, 2.5]
+
+
+def test_a_row_that_is_commented_out_is_left_out(read):
+    frame = read("date,load", "2030-10-01,0.5", "#2030-11-01,1.5", "2030-12-01,2.5")
+    assert list(frame["load"]) == [0.5, 2.5] and frame.attrs["rows"] == (2, 4)
+
+
+@pytest.mark.parametrize("rows", ["1.5,2 #N/A,3", "1.5,2 #NV,3", "1.5,2 ####,3", "red,2 #blue,", "red,2 #2,"])
+def test_a_faulty_row_is_not_taken_for_a_comment(read, rows):
+    with pytest.raises(InputError, match="row 3"):
+        read("a,b", *rows.split())
+
+
+KINDS_OF_COLUMN = {
+    "date": "2030-11-01 2030-12-01",
+    "end": "2031-11-01 2031-12-01",
+    "site": "north south",
+    "id": "1 2",
+    "load": "1.5 2.5",
+    "limit": "<5 <7",
+    "spare": "- -",
+}
+
+
+@pytest.mark.parametrize("columns", [None, "load"])
+def test_each_column_is_read_or_the_index_or_listed(read, columns):
+    for others in permutations(KINDS_OF_COLUMN.keys() - {"load"}, 3):
+        names = [*others[:2], "load", others[2]]
+        rows = zip(*([name, *KINDS_OF_COLUMN[name].split()] for name in names), strict=True)
+        frame = read(*map(",".join, rows), columns=columns, incomplete="drop")
+        assert sorted(filter(None, [*frame, frame.index.name, *frame.attrs["ignored"]])) == sorted(names)

@@ -13,12 +13,17 @@ from statistics import median_high
 from thesis_lib._base.display import abridged
 from thesis_lib.errors import InputError
 from thesis_lib.formats.tables.sheets import Cell, Row, Sheet
-from thesis_lib.formats.tables.spelling import is_date, is_missing, is_number, read_number
+from thesis_lib.formats.tables.spelling import is_date, is_number, is_value, read_number
 from thesis_lib.formats.tables.text_table import TextTable, as_name, as_text
 
 DATE_NAME = re.compile(r"(?:\w+ )?(?:date|datum)|dates|datetime|timestamp|day|week|month|year|period")
 LABEL_NAME = re.compile(
     r"(?:scenario|sample|case|row)(?: (?:id|no|number))?|id|index|label|name|no|unnamed 0|"
+)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|-"  # anything in brackets, and the dash for none
+    r"|\d+[sdnif]|%.*|(?i:yyyy.*|.*yyyy|hh:mm.*)"  # formats, such as 15s or yyyy-mm-dd
+    r"|(?:[kcmµ]?[mgsl]|[kMG]?Wh?|[hkM]?Pa|°.?|deg\w*|min|h|t|UTC)[\d²³^]*(?:[/ ].*)?"  # kg, m3/s, degC
 )
 _SEARCHED_ROWS = 50  # For a header by its names, and for the usual width of the data.
 
@@ -43,14 +48,17 @@ def table_by_shape(sheet: Sheet, header: bool | None, decimal: str | None) -> Te
         return TextTable(sheet, Row(rows[start].number, names), rows[start:], decimal)
     above = [i for i in range(start) if len(rows[i].cells) >= width]
     if above:
-        # A row that starts with # may name the columns, as in NumPy's savetxt, if it is just as wide.
-        size = len(rows[start].cells)
-        above = [i for i in above if len(rows[i].cells) == size or not _has_hash(rows[i])] or above
-        top = max(_below_prose(rows, above), key=lambda i: (len(set(rows[i].filled)), i))
+        top = _header_position(rows, above, rows[start])
         # Only words are passed over below the header. Anything else is data, however faulty.
         body = next((i for i in range(top + 1, start) if not holds_words(rows[i])), start)
         table = TextTable(sheet, rows[top], rows[body:], decimal)
-        _add_levels(table, rows[block_start(rows, top) : top], rows[top + 1 : body])
+        _add_levels(
+            table,
+            rows[block_start(rows, top) : top],
+            [row for row in rows[top + 1 : body] if not row.has_hash],
+        )
+        if len(table.header) > 2 and not table.is_stacked and _follows_names(rows, top):
+            table.is_header_in_doubt = not _names_the_dates(rows[top], rows[start])
         return table
     if header or _numbers_are_names(rows[start : start + 2]):
         return TextTable(sheet, rows[start], rows[start + 1 :], decimal)
@@ -72,8 +80,34 @@ def block_start(rows: list[Row], row: int) -> int:
     return row
 
 
-def _has_hash(row: Row) -> bool:
-    return re.match("#.", str(row.cells[0])) is not None
+def _header_position(rows: list[Row], candidates: list[int], data: Row) -> int:
+    """The last of the rows with the most distinct cells, leaving out comments and rows of units."""
+
+    def annotates_names(i: int) -> bool:
+        if not _follows_names(rows, i) or _names_the_dates(rows[i], data):
+            return False
+        units = [cell for cell in rows[i].filled if _UNIT.fullmatch(as_text(cell))]
+        return rows[i].has_hash or 2 * len(units) > len(rows[i].filled) or _names_the_dates(rows[i - 1], data)
+
+    # A row that starts with # may name the columns, as in NumPy's savetxt, if it is just as wide.
+    fitting = [i for i in candidates if len(rows[i].cells) == len(data.cells) or not rows[i].has_hash]
+    names = [i for i in _below_prose(rows, fitting or candidates) if not annotates_names(i)]
+    return max(names or candidates, key=lambda i: (len(set(rows[i].filled)), i))
+
+
+def _follows_names(rows: list[Row], row: int) -> bool:
+    """Whether a row of words is right below one that could name the same columns."""
+    above = rows[row - 1]
+    if block_start(rows, row) == row or above.has_hash or len(above.cells) != len(rows[row].cells):
+        return False
+    is_detail = as_text(above.filled[0]).endswith(":")
+    are_distinct = len(set(above.cells)) == len(above.cells)
+    return are_distinct and not is_detail and holds_words(above) and holds_words(rows[row])
+
+
+def _names_the_dates(row: Row, data: Row) -> bool:
+    names = (as_name(name) for name, cell in zip(row.cells, data.cells, strict=False) if is_date(cell))
+    return any(name == "time" or DATE_NAME.fullmatch(name) for name in names)
 
 
 def _below_prose(rows: list[Row], candidates: list[int]) -> list[int]:
@@ -95,7 +129,7 @@ def _add_levels(table: TextTable, above: list[Row], below: list[Row]) -> None:
         return list(accumulate(names, lambda left, name: name or left, initial=""))[1:]
 
     upper = [
-        spread(level(row)) for row in above if len(row.cells) > 1 and holds_words(row) and not _has_hash(row)
+        spread(level(row)) for row in above if len(row.cells) > 1 and holds_words(row) and not row.has_hash
     ]
     lower = [level(row) for row in below if len(row.cells) > 1]
     table.levels = [*upper, table.header, *lower]
@@ -110,10 +144,6 @@ def _add_levels(table: TextTable, above: list[Row], below: list[Row]) -> None:
 def _starts_series(rows: list[Row], row: int) -> bool:
     """Whether this row and the next begin with a date. It is then data, however many gaps it has."""
     return row + 1 < len(rows) and all(is_date(each.cells[0]) for each in rows[row : row + 2])
-
-
-def is_value(cell: Cell) -> bool:
-    return is_number(cell) or is_missing(cell) or is_date(cell)
 
 
 def holds_words(row: Row) -> bool:
@@ -202,7 +232,9 @@ def _is_note(row: Row) -> bool:
 
 def _opens_table(rows: list[Row], start: int) -> bool:
     data = next((i for i in range(start, len(rows)) if not holds_words(rows[i])), start)
-    return data > start and len(rows[data - 1].cells) > 1
+    header = rows[data - 1]
+    is_comment = header.has_hash and len(header.cells) != len(rows[data].cells)
+    return data > start and len(header.cells) > 1 and not is_comment
 
 
 def _is_preamble(rows: list[Row], width: int) -> bool:

@@ -1,6 +1,7 @@
 """`read_table`, which takes a file through the other modules of this package."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -56,6 +57,12 @@ def read_table(
     gaps = MissingValues(missing)
     parts = split_tables(gaps.marked(read_sheet(Path(path), encoding, sheet)))
     source = table_by_shape(chosen_table(parts, table), header, decimal)
+    if source.is_header_in_doubt and columns is None:
+        warnings.warn(
+            f"{source.name}: row {source.header_row} is taken as the header, but the row above it could be. "
+            "Delete the one that does not name the columns, or pick them with columns=.",
+            stacklevel=2,
+        )
     used = [i for i, name in enumerate(source.header) if name or any(cell != "" for cell in source.cells(i))]
     dates, label, numeric = _roles(source, used, columns, yearly=len(parts) > 1)
     if columns is None and (dates or incomplete == "drop"):

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,6 +43,12 @@ class Row(NamedTuple):
     @property
     def filled(self) -> list[Cell]:
         return [cell for cell in self.cells if cell != ""]
+
+    @property
+    def has_hash(self) -> bool:
+        """Whether the row starts as a comment does. A lone # beside other cells names a column of counts."""
+        first = self.cells[0]
+        return isinstance(first, str) and first.startswith("#") and (first != "#" or len(self.cells) == 1)
 
 
 @dataclass(frozen=True)
@@ -132,17 +139,24 @@ def _read_text(path: Path, text: str) -> Sheet:
     else:
         separator = _find_separator(text[-2_000_000:])
     _check_cells(path, text.count(separator) + text.count("\n"))
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    comment = re.compile(rf" *#(?!\d|{re.escape(separator)})")
+    lines = io.StringIO(text, newline="")
     rows: list[Row] = []
     number = 1
-    try:
-        for cells in reader:
-            if reader.line_num > number:
-                _check_quotes(path, number, cells, separator)
-            rows.extend(_trimmed(number, map(str.strip, cells)))
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, row {number}: not a table ({error}). Look for an open quote.") from None
+    for line in lines:
+        # A quoted cell may go on in the following lines, but a comment ends with its own.
+        source = [line] if comment.match(line) else chain([line], lines)
+        reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+        try:
+            cells = next(reader)
+        except csv.Error as error:
+            raise InputError(
+                f"{path}, row {number}: not a table ({error}). Look for an open quote."
+            ) from None
+        if reader.line_num > 1:
+            _check_quotes(path, number, cells, separator)
+        rows.extend(_trimmed(number, map(str.strip, cells)))
+        number += reader.line_num
     return Sheet(str(path), rows, separator)
 
 
@@ -163,11 +177,8 @@ def _find_separator(text: str) -> str:
     lines = [_NO_SEPARATORS.sub("x", line) for line in lines[-200:]]
     agreeing = {}
     for separator in "\t;|,":
-        try:
-            widths = Counter(map(len, csv.reader(lines, delimiter=separator, skipinitialspace=True)))
-        except csv.Error:
-            widths = Counter()
-        agreeing[separator] = max((count for width, count in widths.items() if width > 1), default=0)
+        counts = Counter(line.count(separator) for line in lines)
+        agreeing[separator] = max((rows for count, rows in counts.items() if count), default=0)
     best = max(agreeing.values())
     if best == 0 and lines and _SPACED_NUMBERS.fullmatch(lines[-1].strip()):
         return " "

@@ -115,6 +115,11 @@ def is_date(cell: Cell) -> bool:
     return bool(read_date(cell, True) or read_date(cell, False))
 
 
+def is_value(cell: Cell) -> bool:
+    """Whether a cell is data rather than a word: a number, a date, or a gap in place of one."""
+    return is_number(cell) or is_missing(cell) or is_date(cell)
+
+
 def read_time(cell: Cell, may_be_packed: bool = False) -> datetime | None:
     """The time that a cell spells, on the day of `datetime.min`, or None. Packed, 15:35 is 153500.
 

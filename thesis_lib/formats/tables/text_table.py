@@ -23,6 +23,7 @@ from thesis_lib.formats.tables.spelling import (
     is_date,
     is_missing,
     is_number,
+    is_value,
     read_date,
     read_date_number,
     read_number,
@@ -30,6 +31,7 @@ from thesis_lib.formats.tables.spelling import (
     shown_mark,
 )
 
+_HASHED_WORD = re.compile(r"#(?: \d+|[^\w\s]?\w\S*)")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|celkem|součet|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -50,6 +52,7 @@ class TextTable:
 
     `levels` holds all rows of the header, from the top, and `header` is the one that names the columns best.
     `is_stacked` says that they are the levels of a pandas header, and not groups or units.
+    `is_header_in_doubt` says that the row above `header` might just as well hold the names.
     """
 
     gap_remedy = "Fill in a number, or delete the row."
@@ -60,11 +63,12 @@ class TextTable:
         self.name = sheet.name
         self.header = [as_text(cell) for cell in header.cells]
         self.header_row = header.number
-        self.levels, self.is_stacked = [self.header], False
-        self._separator, self._decimal, self._rows = sheet.separator, decimal, rows
-        if not rows:
+        self.levels = [self.header]
+        self.is_stacked = self.is_header_in_doubt = False
+        self._separator, self._decimal, self._rows = sheet.separator, decimal, _without_comments(rows)
+        if not self._rows:
             raise InputError(f"{self.name}: there are no rows below the header in row {header.number}.")
-        for row in rows:
+        for row in self._rows:
             if len(row.cells) > len(self.header):
                 raise InputError(
                     f"{self.name}, row {row.number}, column {len(row.cells)}: {as_text(row.cells[-1])!r} "
@@ -190,6 +194,21 @@ class TextTable:
         if not any(map(is_date, last.cells[: labels[0]])):
             problem = "this looks like a summary row, not data. Delete or rename it."
             self.fail(len(self) - 1, labels[0], problem)
+
+
+def _without_comments(rows: list[Row]) -> list[Row]:
+    """Leave out the rows that start with #, except a spreadsheet's error or a label such as #12."""
+    firsts = (row.cells[0] for row in rows if not row.has_hash and not is_missing(row.cells[0]))
+    has_labels = not is_value(next(firsts, "label"))
+
+    def may_be_data(row: Row) -> bool:
+        first = str(row.cells[0])
+        if has_labels and any(map(is_number, row.cells[1:])):
+            return True
+        is_word = _HASHED_WORD.fullmatch(first) is not None
+        return is_missing(first) or (is_word and (has_labels or first.isupper() or first[1:].isdecimal()))
+
+    return [row for row in rows if not row.has_hash or may_be_data(row)]
 
 
 def _is_ordered(days: Sequence[datetime]) -> bool:
