@@ -12,8 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks.harness import Results, best_time, peak_resident
+from thesis_lib._engine.two_stage.oracles.passes import oracle_for
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.studies import examples
-from thesis_lib.two_stage.settings import Settings
 
 GAP = 1e-6
 TEXTBOOK_SCENARIOS = 500
@@ -142,10 +144,10 @@ def large_instance(results, count=60_000):
 def kernel(results, count=6000):
     """One pass on one thread, which is what the compiled interior-point method is for."""
     for number, problem in enumerate((examples.example_1(count), examples.example_2(count)), start=1):
-        model, scenarios = problem._model, np.arange(count)
+        program, scenarios = problem._model.program, np.arange(count)
         x = problem.solve(progress=False).first_stage["x"]
-        compiled = model.oracle(Settings())
-        bunched = model.oracle(Settings(bunch_size=compiled.bunch_size))
+        compiled = oracle_for(program, Search(Settings()))
+        bunched = oracle_for(program, Search(Settings(bunch_size=compiled.bunch_size)))
         fast, slow = (best_time(partial(o.solve, x, scenarios), repeat=2)[1] for o in (compiled, bunched))
         case = f"example {number}, one pass over {count:,}: compiled kernel against Clarabel in bunches"
         results.add(case, ours=fast, baseline=slow, measured=f"{slow / fast:.1f}×")

@@ -9,12 +9,15 @@ from distributed import Client, LocalCluster
 
 import thesis_lib as tl
 from benchmarks.harness import Results, best_time
+from thesis_lib._engine.two_stage.oracles import cluster
+from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass
+from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib.algorithms.protocols import Proposal
+from thesis_lib.modeling.scenarios import Scenarios
 from thesis_lib.studies import waste
 from thesis_lib.studies.waste.oracle import FlowOracle
-from thesis_lib.two_stage.passes.summing import ScenarioPass, cluster
-from thesis_lib.two_stage.protocols import Proposal
-from thesis_lib.two_stage.search import Search
-from thesis_lib.two_stage.settings import Settings
 
 WORKERS, MANY, ROUNDS, GAP = 2, 100, 3, 5e-4
 
@@ -56,12 +59,10 @@ def exchange_seconds(client, scenarios, size):
         def solve(self, x, scenarios):
             return tl.RecourseValues(np.zeros(len(scenarios)), np.ones((len(scenarios), len(x))))
 
-    recourse, search = (
-        ScenarioPass(Idle(), np.full(scenarios, 1 / scenarios)),
-        Search(Settings(client=client)),
-    )
+    equal = Scenarios.equally_likely((), scenarios)
+    recourse = ScenarioPass(CheckedOracle(Idle(), 1.0), equal, 1, Search(Settings()), client)
     with patch.object(cluster, "TASKS_PER_THREAD", cluster.TASKS_PER_THREAD * MANY // WORKERS):
-        return best_time(lambda: recourse.evaluate(Proposal(np.zeros(size)), search), 5)[1]
+        return best_time(lambda: recourse.evaluate(Proposal(np.zeros(size))), 5)[1]
 
 
 def sending(client, instance):

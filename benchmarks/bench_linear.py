@@ -19,8 +19,8 @@ import numpy as np
 
 import thesis_lib as tl
 from benchmarks.harness import Results, testsets
+from thesis_lib._engine.two_stage.oracles.linear_stage import SecondStage
 from thesis_lib.formats.smps.reader import read_instance
-from thesis_lib.two_stage.linear.second_stage import SecondStage
 
 PACKAGES = {"HiGHS": ["highspy"], "SCIP": ["pyscipopt"], "mpi-sppy": ["mpisppy", "mpi4py"]}
 RIVALS = ("HiGHS", "SCIP")  # the targets are set against the faster of these
@@ -117,7 +117,7 @@ def million(results, name, files, row):
     chosen = np.arange(HOT_SOLVES) * (
         len(differences) // HOT_SOLVES
     )  # in order, so that neighbours are alike
-    stage = SecondStage(program, len(x))
+    stage = SecondStage(program.program().second, len(x))
     batch, core = stage.at(x, chosen, differences[chosen]), stage.program
     model = core.to_highs(presolve="off")
     lower, upper = core.row_lower + batch.shift, core.row_upper + batch.shift

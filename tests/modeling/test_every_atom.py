@@ -16,8 +16,8 @@ import pytest
 import thesis_lib as tl
 from tests.modeling.cvxpy_cases import CONSTRAINTS, FUNCTIONS, NESTED, NOT_CONVEX, WITH_DATA
 from thesis_lib.modeling import expressions
+from thesis_lib.modeling.compiling import compile_stage
 from thesis_lib.modeling.rows import subgradients, violations
-from thesis_lib.modeling.template import compile_template
 from thesis_lib.solvers import clarabel
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -227,7 +227,7 @@ def test_value_is_that_of_the_conic_form_also_outside_the_domain(name):
     x, d = cp.Variable(3), cp.Parameter(3)
     points = np.array([[-0.9, 1.2, 0.5], [1, -0.2, 0.7], [1, 0.6, -0.4], [-1, -2, -0.5]])
     g = total(FUNCTIONS[name], cp.pos(x) if name == "xexp" else x)
-    template = compile_template(cp.Problem(cp.Minimize(g), [x == d]), {d: points})
-    solutions = [clarabel.solve(template.program(k)) for k in range(len(points))]
+    compiled = compile_stage(cp.Problem(cp.Minimize(g), [x == d]), {d: points})
+    solutions = [clarabel.solve(compiled.stage.program(vector)) for vector in compiled.scenarios.vectors()]
     expected = [solution.objective if solution.status == "optimal" else np.inf for solution in solutions]
     np.testing.assert_allclose(expressions.evaluate(g, {x: points}), expected, rtol=1e-4, atol=1e-4)

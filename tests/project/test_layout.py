@@ -16,7 +16,16 @@ import yaml
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-LEVELS = {"studies": 5, "report": 5, "formats": 4, "two_stage": 3, "chance": 3, "modeling": 2, "solvers": 1}
+LEVELS = {
+    "studies": 5,
+    "report": 5,
+    "formats": 4,
+    "two_stage": 3,
+    "chance": 3,
+    "_engine": 2.5,
+    "modeling": 2,
+    "solvers": 1,
+}
 
 
 def imports(path):
@@ -78,15 +87,6 @@ def test_no_kernel_of_the_solvers_serves_only_a_study():
 def test_there_is_no_import_cycle():
     graph = import_graph()
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)  # A cycle raises, and is named.
-
-
-@pytest.mark.parametrize(("one", "other"), [("conic", "linear"), ("linear", "conic")])
-def test_the_two_kinds_of_model_know_neither_each_other_nor_any_method(one, other):
-    forbidden = tuple(
-        f"thesis_lib.two_stage.{part}" for part in (other, "methods", "drivers", "rules", "masters")
-    )
-    own = {k: v for k, v in import_graph().items() if k.startswith(f"thesis_lib.two_stage.{one}.")}
-    assert own and not [(k, name) for k, names in own.items() for name in names if name.startswith(forbidden)]
 
 
 def test_importing_the_library_loads_no_heavy_extras():

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from thesis_lib.modeling.template import compile_template
+from thesis_lib.modeling.compiling import compile_stage
 from thesis_lib.solvers.mixed import MixedProgram
 
 CURVES = {
@@ -21,8 +21,8 @@ CURVES = {
 
 
 def mixed_program(problem, **options):
-    template = compile_template(problem)
-    return MixedProgram(template.program(), template.integer.astype(float), **options), template
+    compiled = compile_stage(problem)
+    return MixedProgram(compiled.stage.constant, compiled.stage.integer.astype(float), **options), compiled
 
 
 def random_problem(seed, curve, whole):

@@ -6,10 +6,9 @@ import pytest
 
 import thesis_lib as tl
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from thesis_lib._engine.two_stage import choice, interior
 from thesis_lib.solvers.interior import path
 from thesis_lib.studies import examples
-from thesis_lib.two_stage import auto
-from thesis_lib.two_stage.drivers import interior
 
 
 def newsvendor(products, count):
@@ -49,8 +48,8 @@ def test_the_iterations_hardly_grow_with_the_number_of_parts():
 
 
 def test_cuts_that_take_too_much_work_hand_over(monkeypatch):
-    monkeypatch.setattr(auto, "HEAD_START", 0.0)
-    monkeypatch.setattr(auto, "TRIAL", 0.1)
+    monkeypatch.setattr(choice, "HEAD_START", 0.0)
+    monkeypatch.setattr(choice, "TRIAL", 0.1)
     program = random_program(2, count=400, spread=3.0)
     assert_solved(problem_of(program).solve(), plain_optimum(program), "interior_point", "more work")
 
@@ -67,7 +66,7 @@ def test_a_general_solver_takes_a_dense_factor(monkeypatch):
 
 
 def test_cuts_take_what_does_not_fit_in_memory(monkeypatch):
-    monkeypatch.setattr(auto, "memory_bytes", lambda: 100_000)
+    monkeypatch.setattr(choice, "memory_bytes", lambda: 100_000)
     assert_solved(examples.example_1(500).solve(), examples.example_1_optimum(500)[0], "level", "memory")
 
 

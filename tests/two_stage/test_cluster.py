@@ -12,9 +12,11 @@ import pytest
 import thesis_lib as tl
 from tests.two_stage.linear.programs import problem_of, random_program
 from tests.two_stage.test_long_solves import assert_same_steps
+from thesis_lib._engine.two_stage.oracles.passes import oracle_for
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.studies import examples, waste
 from thesis_lib.studies.waste.oracle import FlowOracle
-from thesis_lib.two_stage.settings import Settings
 
 
 class Logged:
@@ -102,7 +104,10 @@ def test_a_subset_is_smaller_and_answers_alike(kind):
         oracle, x = FlowOracle(waste.czech_instance(200, production_spread=0.1)), np.zeros(696)
     else:
         problem = examples.example_1(5000) if kind == "conic" else problem_of(random_program(3, 5000))
-        oracle, x = problem._model.oracle(Settings()), np.ones(problem._model.first_stage.size)
+        oracle, x = (
+            oracle_for(problem._model.program, Search(Settings())),
+            np.ones(problem._model.first_stage.size),
+        )
     scenarios = np.array([3, 50, 51, 199])
     part = oracle.subset(scenarios)
     assert len(pickle.dumps(part)) < 0.6 * len(pickle.dumps(oracle))

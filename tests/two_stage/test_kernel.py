@@ -12,8 +12,10 @@ from thesis_lib.studies import examples
 
 
 def oracles(problem):
-    model = getattr(problem._model, "conic", problem._model)
-    return (ConicOracle(model.template, model.first_stage.size, 10, compiled=flag) for flag in (True, False))
+    p = problem._model.program
+    return (
+        ConicOracle(p.second, p.scenarios, p.size, bunch_size=10, compiled=flag) for flag in (True, False)
+    )
 
 
 @pytest.mark.parametrize("kind", ["linear", "quadratic", "cone", "exponential", "semidefinite"])

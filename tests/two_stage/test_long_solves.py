@@ -11,23 +11,21 @@ import pytest
 
 import thesis_lib as tl
 from tests.two_stage.random_models import RandomModel
+from thesis_lib._engine.two_stage import checkpoint
+from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass
 from thesis_lib.studies import examples
-from thesis_lib.two_stage.drivers import checkpoint
-from thesis_lib.two_stage.passes.summing import ScenarioPass
 
 KILLED_IN_THE_FIFTH_PASS = """
 import os, signal, sys
 from thesis_lib.studies import examples
-from thesis_lib.two_stage.drivers import checkpoint
-from thesis_lib.two_stage.passes import summing
+from thesis_lib._engine.two_stage import checkpoint
 
-evaluate = summing.ScenarioPass.evaluate
-def doomed(self, proposal, search):
-    if len(search.history) == 4:
+def kill(step):
+    if step.iteration == 5:
         os.kill(os.getpid(), signal.SIGKILL)
-    return evaluate(self, proposal, search)
-summing.ScenarioPass.evaluate, checkpoint.WRITING_SHARE = doomed, 1.0
-examples.example_1(40).solve("level", checkpoint=sys.argv[1])
+
+checkpoint.WRITING_SHARE = 1.0
+examples.example_1(40).solve("level", checkpoint=sys.argv[1], callback=kill)
 """
 
 
@@ -42,9 +40,9 @@ def passes(monkeypatch):
     """The points at which scenarios were really solved."""
     points, evaluate = [], ScenarioPass.evaluate
 
-    def counted(self, proposal, search):
+    def counted(self, proposal):
         points.append(proposal.x)
-        return evaluate(self, proposal, search)
+        return evaluate(self, proposal)
 
     monkeypatch.setattr(ScenarioPass, "evaluate", counted)
     return points

@@ -9,7 +9,6 @@ import pytest
 import thesis_lib as tl
 from thesis_lib.solvers import clarabel
 from thesis_lib.studies import examples
-from thesis_lib.two_stage.passes.summing import ScenarioPass
 
 METHODS = ["auto", "benders", "level", "extensive"]
 x, y, d = cp.Variable(name="x"), cp.Variable(name="y"), cp.Parameter(name="d")
@@ -66,16 +65,12 @@ def test_limits_leave_true_bounds_and_a_true_objective():
         assert (result.status, result.lower_bound, result.upper_bound) == ("time_limit", -np.inf, np.inf)
 
 
-def test_ctrl_c_returns_the_best_so_far(monkeypatch):
-    evaluate = ScenarioPass.evaluate
-
-    def impatient(self, proposal, search):
-        if len(search.history) == 3:
+def test_ctrl_c_returns_the_best_so_far():
+    def impatient(step):
+        if step.iteration == 3:
             raise KeyboardInterrupt
-        return evaluate(self, proposal, search)
 
-    monkeypatch.setattr(ScenarioPass, "evaluate", impatient)
-    result = examples.example_1(30).solve("benders")
+    result = examples.example_1(30).solve("benders", callback=impatient)
     assert result.status == "interrupted" and result.objective == result.history.value.min()
     assert result.lower_bound < examples.example_1_optimum(30)[0]
 

@@ -92,7 +92,7 @@ def test_files_are_in_the_users_units_and_names(tmp_path):
     assert values["order"] == pytest.approx(2e6) and values["sold[0,1]@low"] == pytest.approx(5e5)
     again = tl.read_smps(problem.write_smps(tmp_path / "m"))
     assert again.solve().first_stage == pytest.approx({"order": 2e6})
-    assert again._model.program.names.scenarios == ("low", "so_so", "high")
+    assert again._model.matrices().names.scenarios == ("low", "so_so", "high")
 
 
 def test_problems_derived_from_cvxpy_models(tmp_path):
@@ -176,7 +176,7 @@ def assert_same_distribution(problem, again):
     """The extensive forms agree on scenarios made of the same quantiles."""
     assert again.scenario_count == problem.scenario_count
     forms = []
-    for program in (problem._model.program, again._model.program):
+    for program in (problem._model.matrices(), again._model.matrices()):
         outcomes = np.zeros((4, program.distribution.size))
         for factor in program.distribution.factors:
             outcomes[:, factor.entries] += factor.quantile(np.array([0.013, 0.377, 0.619, 0.991]))

@@ -88,8 +88,8 @@ def scaled_model(system: System, sizes: Sizes, scales: Scales, *, linearized: bo
     row_scales = reduce(lambda scales, step: step @ scales, scales.steps, np.ones(len(in_base)))
     return Model(
         cost=(system.cost * scales.columns)[shared] / scales.cost,
-        cost_scale=first.sign * scales.cost,
-        offset=first.sign * float(first.offset.constant[0]),
+        cost_scale=system.sign * scales.cost,
+        offset=system.sign * float(first.offset.constant[0]),
         base=base,
         cones=cones,
         blocks=parts.blocks(heads),
@@ -98,7 +98,7 @@ def scaled_model(system: System, sizes: Sizes, scales: Scales, *, linearized: bo
         column_scales=scales.columns[shared],
         row_scales=row_scales[heads],
         steps=np.where(system.integer, 1 / scales.columns, 0.0)[shared],
-        layout=first.layout,
+        layout=system.layout,
         lifted=system.lifted,
         markers=[] if linearized else system.markers,
         system=system,

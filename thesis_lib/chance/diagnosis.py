@@ -22,9 +22,9 @@ from thesis_lib.modeling.diagnosis.table import (
     why_infeasible,
     why_unbounded,
 )
+from thesis_lib.modeling.named_model import NamedModel, places_in, plainly, stand_for
 from thesis_lib.modeling.naming import EntryNames
 from thesis_lib.modeling.restating import restated_chance
-from thesis_lib.modeling.written import Written, places_in, plainly, stand_for
 from thesis_lib.solvers.cones import Array
 
 
@@ -89,7 +89,7 @@ def diagnosis(
     return when_feasible(written, status)
 
 
-def _written(given: Given) -> Written:
+def _written(given: Given) -> NamedModel:
     """The model without its black boxes. Whatever varies with the scenario is its second stage."""
     scenarios, reacting = given.scenarios, {variable.id for variable in given.recourse}
     stated = [part for part in given.constraints + given.chance if not isinstance(part, BlackBox)]
@@ -112,12 +112,12 @@ def _written(given: Given) -> Written:
     weights = (
         np.full(scenarios.count, 1 / scenarios.count) if given.probabilities is None else given.probabilities
     )
-    return Written(
+    return NamedModel(
         first, second, decided, scenarios, weights, EntryNames.from_tables(scenarios, [first, second]), places
     )
 
 
-def _of_black_boxes(given: Given, written: Written, solve: Callable[[Given], ChanceResult]) -> Diagnosis:
+def _of_black_boxes(given: Given, written: NamedModel, solve: Callable[[Given], ChanceResult]) -> Diagnosis:
     """All else is feasible, so the least excess that the boxes must be allowed is found by a solve."""
     excess, parts, constraints = cp.Variable(nonneg=True), [], list(given.constraints)
     for part in given.chance:

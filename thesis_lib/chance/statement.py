@@ -171,7 +171,7 @@ class Statement:
         lifted = lift(
             cp.Problem(cp.Minimize(0), [g <= 0 for g in self.expressions]), scenarios, "chance_constraints"
         )
-        return AffineSlacks(model, lifted.vectors())
+        return AffineSlacks(model, lifted.scenarios.vectors())
 
     def elastic(self, units: Array) -> "Statement":
         """Minimize the largest violation, with a unit for each entry of the rows. It is feasible if X is."""

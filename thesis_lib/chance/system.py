@@ -15,9 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from thesis_lib.modeling.compiling import compile_stage
 from thesis_lib.modeling.lifting import Lifted
-from thesis_lib.modeling.template import Template, compile_template
+from thesis_lib.modeling.stage import Stage
 from thesis_lib.modeling.units.sizes import Sample
+from thesis_lib.modeling.variables import Layout
 from thesis_lib.solvers.cones import Array, Cone, ConeProgram, is_polyhedral
 
 ONE = -1  # Stands for the constant 1, as a column and as an entry of theta.
@@ -46,7 +48,9 @@ class Families(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    first: Template  # The objective and the base constraints, which take the first rows and columns.
+    first: Stage  # The objective and the base constraints, which take the first rows and columns.
+    layout: Layout
+    sign: float
     terms: Terms
     cones: tuple[Cone, ...]
     width: int
@@ -84,7 +88,7 @@ class System:
     @cached_property
     def few(self) -> list[tuple[sp.csr_array, Array]]:
         """A and b of a few scenarios. A conic pilot needs enough of them to be bounded."""
-        wanted = 6 if is_polyhedral(self.cones) else np.clip(3 * self.first.layout.size, 12, 40)
+        wanted = 6 if is_polyhedral(self.cones) else np.clip(3 * self.layout.size, 12, 40)
         affordable = _SAMPLE_TERMS // max(int((~self.families.in_base[self.terms.row]).sum()), 1)
         chosen = np.linspace(0, len(self.theta) - 1, min(wanted, max(affordable, 2)))
         theta = self.theta[np.unique(chosen.astype(np.intp))]
@@ -137,14 +141,14 @@ def compile_system(
     variables: Sequence[cp.Variable],
 ) -> System:
     """`problem` holds the objective and the base constraints, and `variables` all that the user has."""
-    first = compile_template(problem, leading=variables)
+    first, layout, sign, _ = compile_stage(problem, leading=variables)
     # A marker on the right of each row shows where cvxpy put it.
     markers = [cp.Variable(g.shape) for g in rows]
     marked = cp.Problem(cp.Minimize(0), [g <= marker for g, marker in zip(rows, markers, strict=True)])
-    second = compile_template(
+    second, _, _, lifted = compile_stage(
         marked, scenarios, leading=[*variables, *markers], constrain_leading=False, where="chance_constraints"
     )
-    own, count, (top, left) = first.layout.size, sum(g.size for g in rows), first.shape
+    own, count, (top, left) = layout.size, sum(g.size for g in rows), first.shape
     lower = _terms(second)
     is_marker = (lower.column >= own) & (lower.column < own + count)
     heads = top + lower.row[is_marker][np.argsort(lower.column[is_marker], kind="stable")]
@@ -152,15 +156,17 @@ def compile_system(
         row=top + lower.row,
         column=np.where(lower.column < own, lower.column, lower.column - own - count + left),
     )
-    theta = second.lifted.vectors()
+    theta = lifted.scenarios.vectors()
     return System(
         first=first,
+        layout=layout,
+        sign=sign,
         terms=Terms(*map(np.append, _terms(first), lower.select(~is_marker))),
         cones=first.cones + second.cones,
         width=left + second.shape[1] - own - count,
         heads=heads,
         theta=theta if theta.shape[1] else np.zeros((len(theta), 1)),
-        lifted=second.lifted,
+        lifted=lifted,
         markers=markers,
     )
 
@@ -171,12 +177,12 @@ def cone_numbers(cones: Sequence[Cone]) -> np.ndarray:
     return np.cumsum(np.concatenate([np.empty(0, bool), *starts])) - 1
 
 
-def _terms(template: Template) -> Terms:
-    height = template.shape[0]
+def _terms(stage: Stage) -> Terms:
+    height = stage.shape[0]
     parts = []
     for rows, columns, entries, sign in (
-        (template.A.rows, template.A.columns, template.A.entries, 1.0),
-        (np.arange(height), np.full(height, ONE), template.b, -1.0),
+        (stage.A.rows, stage.A.columns, stage.A.entries, 1.0),
+        (np.arange(height), np.full(height, ONE), stage.b, -1.0),
     ):
         fixed, random = np.flatnonzero(entries.constant), entries.linear.tocoo()
         parts.append((rows[fixed], columns[fixed], np.full(len(fixed), ONE), sign * entries.constant[fixed]))

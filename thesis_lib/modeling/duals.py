@@ -10,8 +10,8 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib.errors import SolverError
+from thesis_lib.modeling.cone_programs import solved, with_fixed
 from thesis_lib.modeling.expressions import dense
-from thesis_lib.modeling.programs import solved, with_fixed
 from thesis_lib.solvers.cones import Array, ConeProgram, rows_of
 
 

@@ -19,14 +19,12 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import symmetric_wrap
 from cvxpy.expressions.leaf import Leaf
-from numpy.typing import NDArray
 
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.catalog import name_of, shown
 from thesis_lib.modeling.expressions import Array, evaluate
 from thesis_lib.modeling.quadratic_forms import balanced_form, factors
-
-Selection = NDArray[np.intp] | slice
+from thesis_lib.modeling.scenarios import Scenarios
 
 # Lifting these would only copy or enlarge the data below them.
 _TRANSPARENT = ("Promote", "broadcast_to", "NegExpression")
@@ -40,16 +38,9 @@ class Lifted:
     values: dict[cp.Parameter, Array]
     count: int
 
-    def subset(self, scenarios: NDArray[np.intp]) -> "Lifted":
-        return Lifted(self.problem, {p: data[scenarios] for p, data in self.values.items()}, len(scenarios))
-
-    def vectors(self, scenarios: Selection = slice(None)) -> Array:
-        """The parameter vectors of some scenarios, one a row: each Parameter in turn, in C order."""
-        parts = [data[scenarios] for data in self.values.values()]
-        if not parts:
-            return np.empty((self.count, 0))[scenarios]
-        flat = [part.reshape(len(part), p.size) for p, part in zip(self.values, parts, strict=True)]
-        return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1)
+    @property
+    def scenarios(self) -> Scenarios:
+        return Scenarios.equally_likely(self.values.values(), self.count)
 
 
 def lift(

@@ -38,6 +38,15 @@ class Layout:
         i = next(i for i, known in enumerate(self.variables) if known is variable)
         return np.where(self._positions[i] < 0, -1, self._positions[i] + self._starts[i])
 
+    def entry_names(self) -> list[str]:
+        """A name such as `ship[2,0]` for each column."""
+        names: dict[int, str] = {}
+        for variable in self.variables:
+            for index, column in np.ndenumerate(self.columns(variable)):
+                position = f"[{','.join(map(str, index))}]" if index else ""
+                names.setdefault(int(column), variable.name() + position)
+        return [names[column] for column in range(self.size)]
+
     def expression(self) -> cp.Expression:
         """The vector as a cvxpy expression in the Variables."""
         parts = []
@@ -50,6 +59,11 @@ class Layout:
         """The value of each Variable. Columns of `x` beyond the layout are ignored."""
         padded = np.append(x[: self.size], 0.0)
         return {variable: np.asarray(padded[self.columns(variable)]) for variable in self.variables}
+
+    def values_of(self, variable: cp.Variable, rows: Array) -> Array:
+        """A Variable's value in each of several vectors."""
+        columns = self.columns(variable)
+        return np.where(columns < 0, 0.0, rows[:, columns])
 
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest vector that the Variables' signs and bounds allow."""

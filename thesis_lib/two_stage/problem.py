@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -16,30 +17,29 @@ from thesis_lib._base.display import Summarized
 from thesis_lib._base.result import Result
 from thesis_lib._base.scenario_names import chosen_positions, naming_scenarios
 from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel, checked_model
+from thesis_lib._engine.two_stage.models.model import Model, needs_a_model
+from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
+from thesis_lib._engine.two_stage.old_checkpoints import migrate_checkpoint
+from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib._engine.two_stage.solving import solved
+from thesis_lib.algorithms.protocols import Array, RecourseOracle
 from thesis_lib.errors import InputError
 from thesis_lib.modeling.diagnosis.table import nothing_found
 from thesis_lib.modeling.duals import fill_in
-from thesis_lib.modeling.expressions import dense
-from thesis_lib.two_stage.analysis import information, risk
-from thesis_lib.two_stage.analysis.diagnosis import diagnosis
-from thesis_lib.two_stage.analysis.drawing import Sampler, Source, generator
-from thesis_lib.two_stage.analysis.equivalent import extensive_problem
-from thesis_lib.two_stage.analysis.estimation import Estimation, Plan
-from thesis_lib.two_stage.analysis.outcomes import Outcomes, outcomes_of
-from thesis_lib.two_stage.analysis.penalty import penalized
-from thesis_lib.two_stage.analysis.prices import Prices
-from thesis_lib.two_stage.analysis.reactions import Reactions
-from thesis_lib.two_stage.analysis.sampling_result import SamplingResult
-from thesis_lib.two_stage.analysis.writing import labels_in, writer_for, written_of
-from thesis_lib.two_stage.drivers.migration import migrate_checkpoint
-from thesis_lib.two_stage.linear.model import LinearModel
-from thesis_lib.two_stage.protocols import Array, Model, RecourseOracle
+from thesis_lib.two_stage import information, risk
+from thesis_lib.two_stage.decisions import checked_decision, checked_starts
+from thesis_lib.two_stage.diagnosis import diagnosis
+from thesis_lib.two_stage.equivalent import extensive_problem
+from thesis_lib.two_stage.estimation import Estimation, SampleSizes
+from thesis_lib.two_stage.outcomes import Outcomes, outcomes_of
+from thesis_lib.two_stage.penalty import penalized
+from thesis_lib.two_stage.prices import Prices
+from thesis_lib.two_stage.reactions import Reactions
 from thesis_lib.two_stage.result import TwoStageResult
-from thesis_lib.two_stage.settings import Settings
-from thesis_lib.two_stage.solving import solved
-from thesis_lib.two_stage.stages import inputs
-from thesis_lib.two_stage.stages.compilation import specialized
-from thesis_lib.two_stage.stages.statement import Stages, Statement, statement_of
+from thesis_lib.two_stage.sampling import Sampler, SampleSource, generator
+from thesis_lib.two_stage.sampling_result import SamplingResult
+from thesis_lib.two_stage.steps import Observer, Step, users_errors
 from thesis_lib.two_stage.writing import files
 
 
@@ -74,36 +74,30 @@ class TwoStageProblem(Summarized):
         scenarios: Mapping[cp.Parameter, ArrayLike] | None = None,
         probabilities: ArrayLike | None = None,
     ) -> None:
-        self._arguments = first_stage, second_stage, scenarios, probabilities
-        self._compiled = specialized(inputs.checked_model(*self._arguments))
-        self._fixed = inputs.fixed_values(first_stage, second_stage, scenarios)
+        self._compiled: Model = checked_model(first_stage, second_stage, scenarios, probabilities)
 
     @classmethod
     def _from_model(cls, model: Model) -> Self:
-        """A problem that was not written in cvxpy."""
         problem = cls.__new__(cls)
-        problem._compiled, problem._fixed = model, {}
+        problem._compiled = model
         return problem
 
     @property
     def _model(self) -> Model:
         """The model, compiled again if a fixed Parameter has changed."""
-        if any(p.value is None or not np.array_equal(dense(p.value), v) for p, v in self._fixed.items()):
-            TwoStageProblem.__init__(self, *self._arguments)
+        self._compiled = self._compiled.current()
         return self._compiled
 
-    @property
-    def _scenarios(self) -> Any:
-        """The checked scenarios with their labels, or None if the problem has no random Parameters."""
-        return getattr(self._compiled, "scenarios", None)
+    def _stated(self, purpose: str) -> CvxpyModel | SmpsModel:
+        """The model, for a purpose that an oracle cannot serve."""
+        if not isinstance(model := self._model, CvxpyModel | SmpsModel):
+            raise needs_a_model(purpose)
+        return model
 
     @property
     def scenario_count(self) -> int | float:
         """How many scenarios there are, without listing them; infinite for a continuous distribution."""
-        model = self._compiled
-        return (
-            model.program.distribution.count if isinstance(model, LinearModel) else len(model.probabilities)
-        )
+        return self._compiled.scenario_count
 
     def solve(
         self,
@@ -120,6 +114,8 @@ class TwoStageProblem(Summarized):
         rounding: Callable[[Array], Iterable[ArrayLike] | None] | None = None,
         relax: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
+        callback: Callable[[Step], Any] | None = None,
+        rule: Callable[[Step], Any] | None = None,
         progress: bool = True,
     ) -> TwoStageResult:
         """Solve, and fill in the first stage: each Variable's `value`, and each constraint's `dual_value`.
@@ -139,10 +135,17 @@ class TwoStageProblem(Summarized):
         rounding: for an integer first stage, a function from a fractional vector to integer candidates.
         relax: drop all integrality.
         checkpoint: a file that keeps the cuts. If the solve is killed, the same call continues from it.
+        callback: called with a `Step` after each iteration. If it returns True, the solve ends with the best
+            decision so far, as after Ctrl-C.
+        rule: for "benders", a function from a `Step` to the next point, in any form that `start` takes. None
+            stands for the step's `proposal`. The bounds are valid whatever point it returns.
         """
         model, (threads, client) = self._model, checks.threads_and_client(workers)
+        observer = Observer(model, callback, rule)
+        if rule is not None and method not in ("auto", "benders"):
+            raise InputError(f'rule picks the next point of method="benders", but the method is {method!r}.')
         settings = Settings(
-            method=method,
+            method=method if rule is None else "benders",
             gap=gap,
             time_limit=checks.seconds_allowed(time_limit),
             iteration_limit=iteration_limit,
@@ -152,21 +155,23 @@ class TwoStageProblem(Summarized):
             warm_start=warm_start,
             bunch_size=bunch_size,
             multicut=multicut,
-            start=inputs.checked_starts(model.first_stage, start, self._scenarios),
+            start=checked_starts(model, start),
             rounding=rounding,
             relax=bool(relax),
+            callback=None if callback is None else observer.after_iteration,
+            rule=None if rule is None else observer.next_point,
             progress=progress,
         )
-        if settings.checkpoint is not None and hasattr(self, "_arguments"):
-            earlier_best = migrate_checkpoint(settings.checkpoint, model, self._arguments)
-            settings = replace(settings, start=(*settings.start, *earlier_best))
-        with naming_scenarios(labels := labels_in(model)):
+        if settings.checkpoint is not None and (best := migrate_checkpoint(settings.checkpoint, model)):
+            with suppress(InputError):  # It is not feasible, or that solve had found none.
+                settings = replace(settings, start=(*settings.start, *checked_starts(model, best)))
+        with users_errors(), naming_scenarios(model.labels):
             search = solved(model, settings)
         model.first_stage.assign(search.incumbent)
-        result, prices = TwoStageResult._of(search, model.first_stage, labels), None
+        result, prices = TwoStageResult._of(search, model.first_stage, model.labels), None
         if search.status == "optimal" and search.incumbent is not None:
             later = Settings(workers=threads, relax=settings.relax, progress=progress)
-            prices = Prices(model, writer_for(self), search.incumbent, self._fixed, later)
+            prices = Prices(model, search.incumbent, later)
         self._remember(_Solution(result, settings.relax, prices))
         return result
 
@@ -186,11 +191,13 @@ class TwoStageProblem(Summarized):
         only: the scenarios to solve, by label, by position or as a mask.
         """
         problem = (self._risk_neutral or self)._on(scenarios, probabilities)
-        written = written_of(statement_of(problem, "recourse()"))
+        written = problem._stated("recourse()").named()
         if decision is None and not getattr(self._last.result, "first_stage", None):
             raise InputError("There is no solution yet. Call solve() first, or give recourse() a decision.")
         relax = decision is None and self._last.relax
-        x = problem._decision(self._last.result if decision is None else decision, whole=not relax)
+        x = checked_decision(
+            problem._model, self._last.result if decision is None else decision, "decision", whole=not relax
+        )
         chosen = chosen_positions(only, written.labels, len(written.probabilities))
         settings = Settings(workers=checks.worker_count(workers), relax=relax, progress=progress)
         with naming_scenarios(written.labels):
@@ -221,10 +228,12 @@ class TwoStageProblem(Summarized):
         `expected` total and its `standard_error`, which is valid for independent draws that the decision has
         not seen. `plot()` draws the distribution.
         """
-        problem = self._on(scenarios, probabilities)
-        model, settings = problem._model, Settings(workers=checks.worker_count(workers))
-        with naming_scenarios(labels := labels_in(model)):
-            return outcomes_of(model, problem._decision(decision), labels, settings)
+        model, settings = (
+            self._on(scenarios, probabilities)._model,
+            Settings(workers=checks.worker_count(workers)),
+        )
+        with naming_scenarios(model.labels):
+            return outcomes_of(model, checked_decision(model, decision, "decision", whole=True), settings)
 
     def diagnose(self, *, progress: bool = True) -> pd.DataFrame:
         """Why the problem is infeasible or unbounded, as a table under a sentence.
@@ -236,11 +245,11 @@ class TwoStageProblem(Summarized):
         if last.prices is not None and last.prices.model is model and not last.relax:
             return nothing_found("optimal")
         settings = Settings(workers=checks.worker_count(None), progress=progress)
-        return diagnosis(model, writer_for(self)(), settings)
+        return diagnosis(model, settings)
 
     def to_cvxpy(self) -> cp.Problem:
         """The extensive form (2.3.1), over the first stage's own Variables and constraints."""
-        return extensive_problem(statement_of(self, "to_cvxpy()"))
+        return extensive_problem(self._stated("to_cvxpy()"))
 
     def value_of_information(
         self, *, gap: float = 1e-6, workers: int | None = None, progress: bool = True
@@ -272,8 +281,10 @@ class TwoStageProblem(Summarized):
         sampling: "latin_hypercube" or "monte_carlo". "auto" takes the first if quantiles are known.
         seed: a number, a NumPy generator, or None for a different sample each time.
         """
-        source = Source(statement_of(self, "Sampling"), sampler, sampling)
-        return _stated(source.draw(checks.whole_number("count", count, 1), generator(seed)))
+        source = SampleSource(self._stated("Sampling"), sampler, sampling)
+        return TwoStageProblem._from_model(
+            source.draw(checks.whole_number("count", count, 1), generator(seed))
+        )
 
     def estimate(
         self,
@@ -303,8 +314,8 @@ class TwoStageProblem(Summarized):
         time_limit: return what the finished replications show, as Ctrl-C does.
         workers: a number of threads or a `dask.distributed.Client`. It does not change the answer.
         """
-        source, first = Source(statement_of(self, "Sampling"), sampler, sampling), self._model.first_stage
-        plan = Plan.checked(sample_size, replications, evaluation_size, confidence)
+        source, first = SampleSource(self._stated("Sampling"), sampler, sampling), self._model.first_stage
+        plan = SampleSizes.checked(sample_size, replications, evaluation_size, confidence)
         threads, client = checks.threads_and_client(workers)
         settings = Settings(
             method=method,
@@ -314,7 +325,7 @@ class TwoStageProblem(Summarized):
             client=client,
             progress=progress,
         )
-        x = None if decision is None else self._decision(decision)
+        x = None if decision is None else checked_decision(self._model, decision, "decision", whole=True)
         result = Estimation(source, first, plan, settings).run(x, generator(seed))
         self._remember(_Solution(result))
         return result
@@ -324,7 +335,7 @@ class TwoStageProblem(Summarized):
 
         Bounds on second-stage Variables still hold, also those written as constraints such as `y >= 0`.
         """
-        return _stated(penalized(statement_of(self, "A penalty"), penalty))
+        return TwoStageProblem._from_model(penalized(self._stated("A penalty"), penalty))
 
     def mean_cvar(self, alpha: float = 0.95, weight: float = 0.5) -> "TwoStageProblem":
         """The problem whose objective is (1 - weight) * mean + weight * CVaR.
@@ -332,33 +343,29 @@ class TwoStageProblem(Summarized):
         CVaR is the mean of the worst 1 - alpha of the outcomes. The first stage gains the variable
         `cvar_threshold`, which ends at the second stage's value at risk.
         """
-        averse = _stated(risk.mean_cvar(statement_of(self, "CVaR"), alpha, weight))
+        averse = TwoStageProblem._from_model(risk.mean_cvar(self._stated("CVaR"), alpha, weight))
         averse._risk_neutral = self
         return averse
-
-    def _decision(self, decision: Any, *, whole: bool = True) -> Array:
-        first = self._model.first_stage
-        return inputs.checked_decision(first, decision, "decision", whole=whole, scenarios=self._scenarios)
 
     def _on(self, scenarios: Any, probabilities: ArrayLike | None) -> "TwoStageProblem":
         """This problem with other scenarios or probabilities, if any are given."""
         if probabilities is None and (scenarios is None or isinstance(scenarios, TwoStageProblem)):
             return scenarios or self
-        stages = statement_of(self, "A change of scenarios")
-        if not isinstance(stages, Stages) or isinstance(scenarios, TwoStageProblem):
+        stages = self._stated("A change of scenarios")
+        if not isinstance(stages, CvxpyModel) or isinstance(scenarios, TwoStageProblem):
             raise InputError(
                 "An SMPS problem takes other scenarios as a problem, such as problem.sample(1000, seed=1), "
                 "and a problem brings its own probabilities."
             )
-        given = stages.scenarios if scenarios is None else scenarios
-        data = checked_scenarios(given, like=stages.scenarios)
-        return TwoStageProblem(stages.first, stages.second, data, probabilities)
+        given = stages.data if scenarios is None else scenarios
+        data = checked_scenarios(given, like=stages.data)
+        return TwoStageProblem._from_model(stages.with_scenarios(data, probabilities))
 
     def _remember(self, solution: _Solution) -> None:
         self._last = solution
-        if hasattr(self, "_arguments"):
+        if isinstance(self._compiled, CvxpyModel | OracleModel):
             fill_in(
-                self._arguments[0].constraints,
+                self._compiled.first.constraints,
                 None if solution.prices is None else solution.prices.dual_value,
             )
 
@@ -367,17 +374,11 @@ class TwoStageProblem(Summarized):
 
         Returns a fourth file, .smps, which lists them for SCIP and `read_smps`. See docs/smps.md.
         """
-        return files.write_smps(self, path)
+        return files.write_smps(self._stated("write_smps"), path)
 
     def write_mps(self, path: str | os.PathLike[str]) -> Path:
         """Write the extensive form of a linear problem as an MPS file, and return its path."""
-        return files.write_mps(self, path)
+        return files.write_mps(self._stated("write_mps"), path)
 
     def _summary(self) -> dict[str, str]:
         return self._compiled.describe()
-
-
-def _stated(statement: Statement) -> TwoStageProblem:
-    if isinstance(statement, Stages):
-        return TwoStageProblem(*statement)
-    return TwoStageProblem._from_model(statement)

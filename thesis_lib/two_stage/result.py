@@ -9,8 +9,9 @@ import pandas as pd
 from thesis_lib._base import display, style
 from thesis_lib._base.result import Result
 from thesis_lib._base.scenario_names import label_text
-from thesis_lib.two_stage.protocols import FirstStage
-from thesis_lib.two_stage.search import Search, relative_gap
+from thesis_lib._engine.two_stage.models.model import NamedFirstStage
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib.algorithms.protocols import relative_gap
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -51,7 +52,7 @@ class TwoStageResult(Result):
     max_violation: float = np.nan
 
     @classmethod
-    def _of(cls, search: Search, first_stage: FirstStage, labels: pd.Index | None = None) -> Self:
+    def _of(cls, search: Search, first_stage: NamedFirstStage, labels: pd.Index | None = None) -> Self:
         assert search.status is not None
         sign, lower = first_stage.sign, min(search.lower, search.upper)
         bounds = sorted([sign * lower, sign * search.upper])

@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from tests.formats.smps.bakery import CORE, OPTIMUM, optimum, read, stoch, write
+from tests.two_stage.linear.programs import one_scenario
 from thesis_lib.formats.smps.reader import read_instance
 
 
 def scenarios(program):
     """Each scenario as (probability, demand, price, yield of baking)."""
     differences, probabilities = program.distribution.listed()
-    stages = map(program.scenario, differences)
+    stages = (one_scenario(program, difference) for difference in differences)
     return [
         (round(p, 9), s.row_upper[1], -s.cost[1], -s.matrix[0, 0])
         for p, s in zip(probabilities, stages, strict=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from thesis_lib._base.clock import Clock
-from thesis_lib.modeling.template import compile_template
+from thesis_lib.modeling.compiling import compile_stage
 from thesis_lib.modeling.units.pilot import estimate
 from thesis_lib.modeling.units.scaling import Scaling, Units
 from thesis_lib.modeling.units.sizes import Sample, Sizes
@@ -23,21 +23,21 @@ COSTS = {
 }
 
 
-def template_of(cost, units=(1.0, 1.0), money=1.0, limit=None):
+def stage_of(cost, units=(1.0, 1.0), money=1.0, limit=None):
     x = cp.Variable(2, nonneg=True)
     z = cp.multiply(1 / np.array(units), x)
     rows = [cp.sum(z) <= 5, *([] if limit is None else [z[0] <= limit])]
-    return compile_template(cp.Problem(cp.Minimize(money * (cp.sum(z) + cost(z))), rows), quadratic=True)
+    return compile_stage(cp.Problem(cp.Minimize(money * (cp.sum(z) + cost(z))), rows), quadratic=True).stage
 
 
 @pytest.mark.parametrize("kind", COSTS)
 def test_any_units_keep_the_solution_and_its_multipliers(kind):
-    template = template_of(COSTS[kind])
-    program, width = template.program(), template.shape[1]
+    stage = stage_of(COSTS[kind])
+    program, width = stage.constant, stage.shape[1]
     sizes = Sizes(2.0 ** np.random.default_rng(0).uniform(-3, 3, width), 1.0)
     units = Units(2.0 ** np.round(np.log2(sizes.columns)), 4.0, sizes, np.zeros(width, bool))
-    scaling = Scaling.of(template, units)
-    plain, scaled = clarabel.solve(program), clarabel.solve(scaling.template(template).program())
+    scaling = Scaling.of(stage.constant, units)
+    plain, scaled = clarabel.solve(program), clarabel.solve(scaling.stage(stage).constant)
     assert scaling.cost * scaled.objective == pytest.approx(plain.objective, rel=1e-6)
     assert program.objective(scaling.columns * scaled.x) == pytest.approx(plain.objective, rel=1e-6)
     squares = 0 if program.P is None else program.P @ (scaling.columns * scaled.x)
@@ -47,12 +47,12 @@ def test_any_units_keep_the_solution_and_its_multipliers(kind):
 @pytest.mark.parametrize("kind", COSTS)
 @pytest.mark.parametrize(("units", "money"), [((1e9, 1e-4), 1e7), ((1e6, 1e6), 1e-5)])
 def test_the_sizes_follow_the_units_and_ignore_a_loose_limit(kind, units, money):
-    plain = clarabel.solve(template_of(COSTS[kind]).program())
-    template = template_of(COSTS[kind], units, money, limit=1e12)
-    sample = Sample(template.program(), np.arange(template.shape[1]), template.integer)
+    plain = clarabel.solve(stage_of(COSTS[kind]).constant)
+    stage = stage_of(COSTS[kind], units, money, limit=1e12)
+    sample = Sample(stage.constant, np.arange(stage.shape[1]), stage.integer)
     sizes = estimate(sample, Clock())
     assert np.log10(sizes.columns[:2] / units) == pytest.approx(0, abs=1.5)
-    scaling = Scaling.of(template, Units.of(sizes, template.integer))
+    scaling = Scaling.of(stage.constant, Units.of(sizes, stage.integer))
     assert scaling.set_aside.sum() == 1
     scaled = clarabel.solve(scaling.program(sample.program))
     assert scaling.cost * scaled.objective == pytest.approx(money * plain.objective, rel=1e-6)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import thesis_lib as tl
 from tests.two_stage.analysis.small_models import HEATING, Supply, newsvendor
-from thesis_lib.two_stage.analysis.sampling_result import SamplingResult
+from thesis_lib.two_stage.sampling_result import SamplingResult
 
 UNIFORM = stats.uniform(0, 90)
 
@@ -70,7 +70,7 @@ def test_a_latin_hypercube_hits_each_stratum_once():
     stages = cp.Problem(cp.Minimize(x), [x >= 0]), cp.Problem(cp.Minimize(cp.sum(h)))
     law = stats.norm([0, 5], 2)
     sample = tl.TwoStageProblem(*stages, {h: np.zeros((1, 2, 2))}).sample(20, sampler={h: law})
-    strata = np.floor(20 * law.cdf(sample._model.scenarios[h])).reshape(20, 4).T
+    strata = np.floor(20 * law.cdf(sample._model.data[h])).reshape(20, 4).T
     assert (np.sort(strata) == np.arange(20)).all()
     assert len(np.unique(strata, axis=0)) == 4
 

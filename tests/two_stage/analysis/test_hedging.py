@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import thesis_lib as tl
 from tests.two_stage.analysis.small_models import HEATING, Supply, newsvendor
-from thesis_lib.two_stage.rules.hedging import rule
-from thesis_lib.two_stage.rules.hedging.copies import Copies
-from thesis_lib.two_stage.search import Search
-from thesis_lib.two_stage.settings import Settings
+from thesis_lib._engine.two_stage.scenario_problems import Copies
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib.algorithms import hedging
 
 METHOD = "progressive_hedging"
 
@@ -43,12 +43,10 @@ def test_hedging_alone_solves_a_linear_problem():
 
 def test_the_lagrangian_bound_is_that_of_single_solves():
     demands, p, prices = np.array([10.0, 50, 80]), np.array([0.5, 0.3, 0.2]), np.array([[1], [-1], [-1.0]])
-    model = newsvendor(demands, p)[0]._model.conic
-    search = Search(Settings())
-    copies = Copies(lambda k: model.extensive_form(np.array([k]), np.ones(1)), p, 1, search)
+    copies = Copies(newsvendor(demands, p)[0]._model.program, Search(Settings()))
     orders = np.arange(101)
     by_hand = ((1 + prices) * orders - 3 * np.minimum(orders, demands[:, None])).min(axis=1)
-    assert copies.dual(prices, search)[0] == pytest.approx(p @ by_hand)
+    assert copies.lagrangian(prices)[0] == pytest.approx(p @ by_hand)
 
 
 def test_exponential_cones_and_a_zero_probability():
@@ -95,7 +93,7 @@ def test_a_limit_leaves_true_bounds_whatever_the_workers():
 
 
 def test_a_stall_is_handed_over_and_reported(monkeypatch):
-    monkeypatch.setattr(rule, "PATIENCE", 1)
+    monkeypatch.setattr(hedging, "PATIENCE", 1)
     model = Supply(1, count=12)
     result = model.problem().solve(METHOD)
     assert_solved(result, model.optimum())

@@ -13,7 +13,7 @@ from tests.formats.smps import bakery
 from tests.two_stage.analysis.plants import KINDS, Plants, solve
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from tests.two_stage.random_models import RandomModel
-from thesis_lib.two_stage.analysis import multipliers
+from thesis_lib._engine.two_stage import multipliers
 
 FINDER = multipliers.FirstStageMultipliers
 METHODS = ("auto", "benders", "level", "trust_region", "regularized", "progressive_hedging", "extensive")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import thesis_lib as tl
 from tests.formats.smps import bakery
 from tests.two_stage.analysis.plants import KINDS, Plants, solve
-from tests.two_stage.linear.programs import plain_cost, problem_of, random_program
+from tests.two_stage.linear.programs import one_scenario, plain_cost, problem_of, random_program
 
 SENSES = st.sampled_from([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 UNITS = st.sampled_from([(1.0, 1.0), (1.0, 1.0), (1e-3, 1e6), (1e7, 1e-2), (1e5, 1e9)])
@@ -57,7 +57,7 @@ def test_matrix_models_react_at_their_least_cost(kinds, integer):
     later = problem.recourse(x)
     y = np.column_stack([later.value(f"C{j}") for j in range(4, len(program.second.cost))])
     for difference, reaction in list(zip(program.distribution.listed()[0], y, strict=True))[-4:]:
-        scenario, both = program.scenario(difference), np.append(x, reaction)
+        scenario, both = one_scenario(program, difference), np.append(x, reaction)
         assert scenario.cost @ both + scenario.offset == pytest.approx(plain_cost(program, difference, x))
         rows = scenario.matrix @ both
         assert (scenario.row_lower - 1e-7 <= rows).all()

@@ -7,10 +7,10 @@ import pytest
 import thesis_lib as tl
 from tests.two_stage.exit.test_units import LINEAR, NEED, QUADRATIC, stocking
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from thesis_lib._engine.two_stage import methods
+from thesis_lib.modeling.matrices import LinearTwoStage
 from thesis_lib.modeling.units.scaling import Units
 from thesis_lib.modeling.units.sizes import Sizes
-from thesis_lib.two_stage import methods
-from thesis_lib.two_stage.linear.scaling import program_in_units
 
 
 def too_cheap(search):
@@ -74,7 +74,9 @@ def test_matrices_in_other_units(seed):
     program, rng = random_program(seed, 8, complete=seed % 2), np.random.default_rng(seed)
     columns = 10 ** rng.uniform(-9, 4, len(program.second.cost))
     sizes = Sizes(10 ** rng.uniform(-4, 4, len(columns)), 1.0, may_set_aside=False)  # They upset the rows.
-    restated = program_in_units(program, Units(columns, 1e-7, sizes, np.zeros(len(columns), bool)))
+    restated = LinearTwoStage.of(
+        problem_of(program)._model.program.in_units(Units(columns, 1e-7, sizes, np.zeros(len(columns), bool)))
+    )
     result = problem_of(restated).solve(["auto", "level", "trust_region"][seed % 3])
     assert result.objective == pytest.approx(1e7 * plain_optimum(program), rel=1e-5)
 

@@ -12,7 +12,8 @@ from scipy import sparse
 import thesis_lib as tl
 from tests.two_stage.integer.switched_plants import Plants
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
-from thesis_lib.two_stage.integer.big_m import BigMs
+from thesis_lib._engine.two_stage.integer.big_m import BigMs
+from thesis_lib.modeling.matrices import LinearTwoStage
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "extensive"]
 # What limits the output: that it is of no use, that it costs money, or nothing at all.
@@ -117,7 +118,7 @@ def test_tightening_keeps_the_optimum(seed, complete, integer, with_cutoff):
     plain = random_program(seed, 3, complete=complete, integer=integer, spread=0.5)
     program = with_switches(plain, np.random.default_rng(seed), 2e4)
     expected = plain_optimum(program)
-    before = BigMs(problem_of(program)._model, np.ones(len(program.second.cost)))
+    before = BigMs(problem_of(program)._model.program)
     after = before.tightened(cutoff=expected if with_cutoff else np.inf)
-    assert plain_optimum(after.model.program) == pytest.approx(expected, abs=1e-4)
+    assert plain_optimum(LinearTwoStage.of(after.program)) == pytest.approx(expected, abs=1e-4)
     assert complete or expected == np.inf or after.largest < before.largest / 100

@@ -13,10 +13,9 @@ from hypothesis import strategies as st
 import thesis_lib as tl
 from tests.two_stage.integer.switched_plants import Plants
 from tests.two_stage.linear.programs import plain_cost, plain_optimum, problem_of, random_program
-from thesis_lib.two_stage.integer.neighbours import Walk
-from thesis_lib.two_stage.integer.scouting import representatives, scout
-from thesis_lib.two_stage.search import Search
-from thesis_lib.two_stage.settings import Settings
+from thesis_lib._engine.two_stage.integer.primal_heuristic import primal_heuristic, representatives
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.settings import Settings
 
 SEEDS = st.integers(0, 10**6)
 
@@ -85,9 +84,9 @@ def test_a_rare_and_dear_scenario_stands_for_itself():
 
 @settings(max_examples=8)
 @given(SEEDS, st.booleans())
-def test_scouting_offers_decisions_at_their_true_cost(seed, complete):
+def test_the_primal_heuristic_offers_decisions_at_their_true_cost(seed, complete):
     program, search = random_program(seed, complete=complete, integer="m", spread=0.5), Search(Settings())
-    scout(problem_of(program)._model, search)
+    primal_heuristic(problem_of(program)._model.program, search)
     assert search.lower == -np.inf and (search.incumbent is not None or not complete)
     if search.incumbent is not None:
         assert search.upper == pytest.approx(true_cost(program, search.incumbent), abs=1e-5)
@@ -99,17 +98,6 @@ def test_many_binaries_have_a_good_decision_after_a_few_passes():
     assert set(result.history.phase) == {"scouting"} or result.status == "optimal"
     assert plants.cost(result.first_stage) == pytest.approx(result.objective, rel=1e-5)
     assert result.objective <= 1.005 * plants.optimum()
-
-
-@settings(max_examples=3)
-@given(SEEDS)
-def test_the_walk_ends_where_no_step_helps(seed):
-    program, search = random_program(seed, 3, integer="xy", n1=2, spread=0.5), Search(Settings())
-    model = problem_of(program)._model
-    Walk(model, search).improve(np.zeros(2))
-    assert search.upper == pytest.approx(true_cost(program, search.incumbent), abs=1e-5)
-    for x in search.incumbent + np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, -1], [-1, 1]]):
-        assert not model.first_stage.contains(x) or true_cost(program, x) >= search.upper - 1e-5
 
 
 def test_binaries_of_single_scenarios_go_to_the_extensive_form():

@@ -1,14 +1,16 @@
 """Synthetic linear two-stage programs with every kind of randomness."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import milp
 
 from thesis_lib import TwoStageProblem
-from thesis_lib.two_stage.linear.columns import NamedColumns
-from thesis_lib.two_stage.linear.distribution import Distribution
-from thesis_lib.two_stage.linear.model import LinearModel
-from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
+from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
+from thesis_lib.modeling.distribution import Distribution
+from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib.solvers.linear import LinearProgram
 
 KINDS = ("rhs", "technology", "recourse", "cost", "cost of x", "constant")
 
@@ -59,24 +61,46 @@ def random_program(seed, count=12, kinds=KINDS, complete=True, integer="", n1=4,
     return LinearTwoStage(first, second, rows, columns, distribution)
 
 
+def one_scenario(program, difference):
+    """The second stage of one scenario, written out in (x, y)."""
+    core = program.second
+    m, n = core.matrix.shape
+    # With one more row and column, the index -1 of OBJECTIVE and RHS lands in them.
+    places = program.random_rows % (m + 1), program.random_columns % (n + 1)
+    change = sparse.csr_array((difference, places), shape=(m + 1, n + 1))
+    shift, objective = change[:m, [n]].toarray().ravel(), change[[m]].toarray().ravel()
+    return replace(
+        core,
+        cost=core.cost + objective[:n],
+        matrix=core.matrix + change[:m, :n],
+        row_lower=core.row_lower + shift,
+        row_upper=core.row_upper + shift,
+        offset=core.offset + objective[n],
+    )
+
+
 def plain_cost(program, difference, x):
     """The second-stage cost of one scenario, from a fresh model."""
-    model = program.scenario(difference).to_highs(mip_rel_gap=0.0)
+    model = one_scenario(program, difference).to_highs(mip_rel_gap=0.0)
     model.set_bounds(np.arange(len(x)), x, x)
     status = model.solve()
     return {"infeasible": np.inf, "unbounded": -np.inf}.get(status, model.objective)
 
 
 def problem_of(program):
-    names = [f"x{j}" for j in range(program.first_size)]
-    return TwoStageProblem._from_model(LinearModel(NamedColumns(program.first, names), program))
+    (m1, n1), (m2, n) = program.first.matrix.shape, program.second.matrix.shape
+    columns = tuple(f"x{j}" if j < n1 else f"C{j}" for j in range(n))
+    rows = tuple(f"R{i}" for i in range(m1 + m2))
+    return TwoStageProblem._from_model(
+        SmpsModel(replace(program, names=Names(columns, rows[:m1], rows[m1:])))
+    )
 
 
 def plain_optimum(program):
     """The extensive form, stacked scenario by scenario and solved by SciPy. Infinite if it has no optimum."""
     first, n1 = program.first, program.first_size
     differences, probabilities = program.distribution.listed()
-    stages = list(map(program.scenario, differences))
+    stages = [one_scenario(program, difference) for difference in differences]
     recourse = sparse.block_diag([stage.matrix[:, n1:] for stage in stages])
     matrix = sparse.bmat(
         [[first.matrix, None], [sparse.vstack([s.matrix[:, :n1] for s in stages]), recourse]]

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import thesis_lib as tl
-from thesis_lib.two_stage.stages.compilation import CvxpyLinearModel
 
 RNG = np.random.default_rng(0)
 DEMAND, PRICE, YIELD = RNG.uniform(1, 6, (8, 3)), RNG.uniform(3, 6, (8, 3)), RNG.uniform(3, 5, 8)
@@ -43,7 +42,7 @@ def both_ways(kind, **flavour):
 def test_linear_models(kind, whole):
     x, plain, problem = both_ways(kind, whole=whole)
     expected = plain.solve(solver=cp.HIGHS, mip_rel_gap=0.0)
-    assert isinstance(problem._model, CvxpyLinearModel)
+    assert problem._model.program.is_linear
     for method in ("auto", "benders", "level", "trust_region", "regularized", "extensive"):
         result = problem.solve(method)
         assert result.status == "optimal" and result.objective == pytest.approx(expected, rel=2e-6)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tests.two_stage.linear.programs import plain_cost, plain_optimum, problem_of, random_program
 from thesis_lib import InputError
-from thesis_lib.two_stage.rules import integer as integer_master
+from thesis_lib._engine.two_stage.integer import first_stage as integer_master
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "extensive"]
 SEEDS = st.integers(0, 10**6)

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.restating.reactions import Reactions, Values
-from thesis_lib.modeling.template import Indices
 from thesis_lib.solvers.cones import Array
 
 _NOISE = 1e-8  # A coefficient this far below its cut's largest would only mislead the scaling.

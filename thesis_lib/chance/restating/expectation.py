@@ -18,9 +18,9 @@ from thesis_lib.chance.options import Options
 from thesis_lib.chance.restating import results
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement, is_random
-from thesis_lib.modeling.lifting import Lifted
+from thesis_lib.modeling.compiling import compile_stage
 from thesis_lib.modeling.rows import summands
-from thesis_lib.modeling.template import Template, compile_template
+from thesis_lib.modeling.stage import Stage
 from thesis_lib.modeling.variables import Layout
 from thesis_lib.solvers.cones import Array, Cone, matrix_order
 
@@ -51,12 +51,12 @@ def solve_expectation(solve: results.Solver, statement: Statement, options: Opti
 
 class _Expectation:
     def __init__(self, statement: Statement) -> None:
-        self._statement, self._fixed, self._templates = statement, [], []
+        self._statement, self._fixed, self._terms = statement, [], []
         for term in summands(statement.objective.expr):
             if is_random(term, statement.scenarios):
                 problem = cp.Problem(type(statement.objective)(term))
-                self._templates.append(
-                    compile_template(
+                self._terms.append(
+                    compile_stage(
                         problem,
                         statement.scenarios,
                         leading=term.variables(),
@@ -67,33 +67,33 @@ class _Expectation:
             else:
                 self._fixed.append(term)
         # What each scenario adds to the model.
-        self.columns = sum(t.shape[1] - t.layout.size for t in self._templates if _has_random_rows(t))
+        self.columns = sum(t.stage.shape[1] - t.layout.size for t in self._terms if _has_random_rows(t.stage))
 
     def restated(self, most: int) -> Statement:
         """The statement with the expectation written out, on at most so many scenarios."""
         statement = self._statement
         scenarios, weights = _representatives(statement.weights, most)
         terms, definitions = list(self._fixed), list[cp.Constraint]()
-        for template in self._templates:
-            if _has_random_rows(template):
-                program = template.stack(scenarios, template.layout.size, weights)
+        for stage, layout, sign, lifted in self._terms:
+            if _has_random_rows(stage):
+                program = stage.stacked(lifted.scenarios.vectors(scenarios), layout.size, weights)
             else:
-                lifted = template.lifted
-                means = {p: np.tensordot(statement.weights, v, 1)[None] for p, v in lifted.values.items()}
-                program = replace(template, lifted=Lifted(lifted.problem, means, 1)).program()
-            own = len(program.c) - template.layout.size
-            parts = [template.layout.expression()] if template.layout.size else []
+                program = stage.program(
+                    replace(lifted.scenarios, probabilities=statement.weights).mean().vectors()
+                )
+            own = len(program.c) - layout.size
+            parts = [layout.expression()] if layout.size else []
             parts += [cp.Variable(own)] if own else []
-            terms.append(template.sign * program.offset)
+            terms.append(sign * program.offset)
             if parts:
-                terms.append(template.sign * program.c @ cp.hstack(parts))
+                terms.append(sign * program.c @ cp.hstack(parts))
                 definitions += _in_cones(sp.csr_array(program.A), program.b, cp.hstack(parts), program.cones)
         objective = type(statement.objective)(sum(terms))
         return replace(statement, objective=objective, definitions=definitions)
 
 
-def _has_random_rows(template: Template) -> bool:
-    return bool(template.A.entries.random.any() or template.b.random.any())
+def _has_random_rows(stage: Stage) -> bool:
+    return bool(stage.A.entries.random.any() or stage.b.random.any())
 
 
 def _representatives(weights: Array, most: int) -> tuple[np.ndarray, Array]:

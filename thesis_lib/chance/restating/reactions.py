@@ -13,12 +13,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.chance.pools.slacks import Scenarios
 from thesis_lib.errors import SolverError
+from thesis_lib.modeling.compiling import compile_stage
+from thesis_lib.modeling.stage import Stage
 from thesis_lib.modeling.subproblems.bunch import Structure, Subproblems
-from thesis_lib.modeling.subproblems.elastic import elastic_template
+from thesis_lib.modeling.subproblems.elastic import elastic_stage
 from thesis_lib.modeling.subproblems.oracle import ConicOracle
-from thesis_lib.modeling.template import Indices, Template, compile_template
 from thesis_lib.modeling.units.scaling import Scaling, Units
 from thesis_lib.modeling.units.sizes import Sample, fitted
 from thesis_lib.modeling.variables import Layout
@@ -40,16 +42,18 @@ class Reactions:
     ) -> None:
         problem, later = cp.Problem(cp.Minimize(0), list(constraints)), {variable.id for variable in recourse}
         self.layout = Layout([variable for variable in problem.variables() if variable.id not in later])
-        template = compile_template(
+        stage, _, _, lifted = compile_stage(
             problem, scenarios, leading=self.layout.variables, constrain_leading=False, where="the recourse"
         )
-        self.theta, size, dimension = template.lifted.vectors(), self.layout.size, sum(template.shape)
-        template, scales = _scaled(template, size)
+        self.theta, size, dimension = lifted.scenarios.vectors(), self.layout.size, sum(stage.shape)
+        stage, scales = _scaled(stage, self.theta, size)
         self.scales = scales[:size]
-        self.is_fixed = not template.A.entries.random[template.A.columns >= size].any()
+        self.is_fixed = not stage.A.entries.random[stage.A.columns >= size].any()
         compiled = self.theta.size > 0 and len(self.theta) * dimension >= _COMPILED_DIMENSION
-        self._oracle = ConicOracle(template, size, max(1, _BUNCH_DIMENSION // dimension), compiled=compiled)
-        self._elastic = Structure(elastic_template(template), size)
+        self._oracle = ConicOracle(
+            stage, lifted.scenarios, size, bunch_size=max(1, _BUNCH_DIMENSION // dimension), compiled=compiled
+        )
+        self._elastic = Structure(elastic_stage(stage), size)
 
     def point(self, values: Values) -> Array:
         return self.layout.pack([values[variable] for variable in self.layout.variables]) / self.scales
@@ -67,7 +71,7 @@ class Reactions:
 
     def common_cut(self, x: Array, scenario: int) -> sp.csr_array:
         """The matrix K of a cut (x, 1)' K (theta, 1) <= 0 for all scenarios, which is deepest in this one."""
-        z, elastic, size = self._multipliers(x, scenario), self._elastic.template, len(x)
+        z, elastic, size = self._multipliers(x, scenario), self._elastic.stage, len(x)
         A = elastic.A[elastic.A.columns < size]
         by_column = sp.csr_array((z[A.rows], (A.columns, np.arange(len(A.rows)))), shape=(size, len(A.rows)))
         slopes = sp.hstack([by_column @ A.entries.linear, (by_column @ A.entries.constant)[:, None]])
@@ -75,7 +79,7 @@ class Reactions:
         return sp.vstack([slopes, sp.csr_array(-side[None])], format="csr")
 
     def _multipliers(self, x: Array, scenario: int) -> Array:
-        program = Subproblems(self._elastic, x, np.array([scenario])).bunch()
+        program = Subproblems(self._elastic, x, self.theta[[scenario]]).bunch()
         if is_polyhedral(program.cones):  # A vertex gives a sparse cut, and there are finitely many.
             highs = HighsModel(program.c, program.A, -np.inf, program.b, tolerance=1e-10)
             if highs.solve() == "optimal":
@@ -86,11 +90,15 @@ class Reactions:
         return solution.z
 
 
-def _scaled(template: Template, size: int) -> tuple[Template, Array]:
-    """The template with terms near 1, so that one tolerance serves all rows, and the unit of each column."""
-    count, width = template.lifted.count, template.shape[1]
+def _scaled(stage: Stage, theta: Array, size: int) -> tuple[Stage, Array]:
+    """The stage with terms near 1, so that one tolerance serves all rows, and the unit of each column."""
+    count, width = len(theta), stage.shape[1]
     few = np.unique(np.linspace(0, count - 1, 4).astype(np.intp))
     kinds = np.append(np.arange(size), np.tile(np.arange(size, width), len(few)))
-    sizes = replace(fitted(Sample(template.stack(few, size), kinds, template.integer)), may_set_aside=False)
-    columns = np.where(template.integer, 1.0, 2.0 ** np.round(np.log2(sizes.columns)))
-    return Scaling.of(template, Units(columns, 1.0, sizes, template.integer)).template(template), columns
+    sizes = replace(
+        fitted(Sample(stage.stacked(theta[few], size), kinds, stage.integer)), may_set_aside=False
+    )
+    columns = np.where(stage.integer, 1.0, 2.0 ** np.round(np.log2(sizes.columns)))
+    return Scaling.of_stage(stage, theta[few], Units(columns, 1.0, sizes, stage.integer)).stage(
+        stage
+    ), columns

@@ -2,10 +2,9 @@
 
 from typing import Literal
 
+from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.formats.smps.files import PathLike
 from thesis_lib.formats.smps.reader import read_instance
-from thesis_lib.two_stage.linear.columns import NamedColumns
-from thesis_lib.two_stage.linear.model import LinearModel
 from thesis_lib.two_stage.problem import TwoStageProblem
 
 __all__ = ["read_smps"]
@@ -31,5 +30,5 @@ def read_smps(
             By default a miss of up to 2% is kept with a warning, and a larger one is refused.
         sense: "maximize" or "minimize", in place of what the core file says or leaves unsaid.
     """
-    program, names, maximize = read_instance(core, time, stoch, probabilities, sense)
-    return TwoStageProblem._from_model(LinearModel(NamedColumns(program.first, names, maximize), program))
+    program, _, maximize = read_instance(core, time, stoch, probabilities, sense)
+    return TwoStageProblem._from_model(SmpsModel(program, -1.0 if maximize else 1.0))

@@ -8,9 +8,9 @@ from thesis_lib.formats.smps.core import Core
 from thesis_lib.formats.smps.periods import Periods, add_row
 from thesis_lib.formats.smps.semicontinuous import add_switches
 from thesis_lib.formats.smps.stoch import BOUND_KINDS, Place, Source, core_value
-from thesis_lib.two_stage.linear.distribution import Discrete, Distribution, Factor, Normal, Uniform
-from thesis_lib.two_stage.linear.names import Names
-from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage
+from thesis_lib.modeling.distribution import Discrete, Distribution, Factor, Normal, Uniform
+from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib.solvers.linear import LinearProgram
 
 
 def assemble(core: Core, periods: Periods, sources: list[Source]) -> LinearTwoStage:

@@ -11,7 +11,7 @@ from thesis_lib.formats.smps.periods import read_periods
 from thesis_lib.formats.smps.probabilities import settle_probabilities
 from thesis_lib.formats.smps.stoch import read_stoch
 from thesis_lib.formats.smps.text import read_text
-from thesis_lib.two_stage.linear.program import LinearTwoStage
+from thesis_lib.modeling.matrices import LinearTwoStage
 
 
 class Instance(NamedTuple):

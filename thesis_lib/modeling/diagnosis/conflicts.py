@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thesis_lib._base.progress import Progress
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.modeling.diagnosis.elastic import TOLERANCE, Elastic, Joint, Violation
-from thesis_lib.modeling.template import Indices
 from thesis_lib.solvers.cones import Array
 
 NONE = np.empty(0, np.intp)
@@ -70,7 +70,7 @@ class Search:
 
     def _least_room(self, scenarios: Indices) -> Array | None:
         elastic = self.elastic
-        count = len(elastic.entries) if len(scenarios) else len(elastic.pair.early)
+        count = len(elastic.entries) if len(scenarios) else len(elastic.shifted.early)
         while found := elastic.joint(self.pool).least_relaxation(np.arange(count), elastic.prices[:count]):
             x, room = found[0], np.pad(found[1], (0, len(elastic.entries) - count))
             if not len(self._pool_the_worst(scenarios, x, room)):
@@ -90,7 +90,7 @@ class Search:
 
     def _infeasible_alone(self) -> Indices:
         """The worst first."""
-        numbers = len(self.elastic.first.A.rows) + len(self.elastic.second.A.rows) + 1
+        numbers = len(self.elastic.program.first.A.rows) + len(self.elastic.program.second.A.rows) + 1
         tried = np.union1d(self.pool, self.suspects[: NUMBERS_TRIED_ALONE // numbers])
         amounts = self.elastic.violations_alone(tried)
         # The oracle is less exact than the solve of one program, which decides the close cases.

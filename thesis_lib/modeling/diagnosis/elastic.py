@@ -5,7 +5,6 @@ in which every row gives way by t. It is positive exactly if they admit no decis
 then show which entries are to blame. A free slack deletes its entry, and a priced one finds a relaxation.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,15 +13,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib.algorithms.bunching import runs
 from thesis_lib.errors import SolverError
+from thesis_lib.modeling.cone_programs import Mask, Switchable, with_columns, with_fixed
 from thesis_lib.modeling.diagnosis.implied import with_implied_constraints
+from thesis_lib.modeling.named_model import NamedModel, origin_of
 from thesis_lib.modeling.naming import item_text
-from thesis_lib.modeling.pair import Pair, oracle_for
-from thesis_lib.modeling.programs import Mask, Switchable, with_columns, with_fixed
+from thesis_lib.modeling.program import Program
+from thesis_lib.modeling.shifted_program import ShiftedProgram
 from thesis_lib.modeling.shifts import can_move, loosened, slack_shape
+from thesis_lib.modeling.stage import Indices, Stage
 from thesis_lib.modeling.subproblems.elastic import widened
-from thesis_lib.modeling.template import Indices, Template
-from thesis_lib.modeling.written import Written, origin_of
+from thesis_lib.modeling.subproblems.oracle import ConicOracle
 from thesis_lib.solvers.cones import Array, ConeProgram, interior_point, rows_of
 
 # A violation below this, in rows of size one, counts as none.
@@ -99,14 +101,14 @@ class Joint:
 class Elastic:
     """A slack of 1 loosens `entries[i]` by `units[i]` in the user's units. The first stage's come first."""
 
-    def __init__(self, written: Written) -> None:
+    def __init__(self, written: NamedModel) -> None:
         self.written = written = with_implied_constraints(written)
         self.entries: list[Entry] = []
         first, early = self._loosened(written.first)
         second, late = self._loosened(written.second)
-        pair = self.pair = Pair(replace(written, first=first, second=second), early, late, sizes="data")
-        self.first, self.second = pair.first, pair.second
-        self.units = np.append(pair.first_units[pair.early], pair.second_units[pair.late])
+        shifted = ShiftedProgram(replace(written, first=first, second=second), early, late, sizes="data")
+        self.shifted, self.program = shifted, shifted.program
+        self.units = np.append(shifted.first_units[shifted.early], shifted.second_units[shifted.late])
 
     def _loosened(self, stage: cp.Problem) -> tuple[cp.Problem, list[cp.Variable]]:
         slacks, constraints = [], []
@@ -124,10 +126,11 @@ class Elastic:
         return cp.Problem(cp.Minimize(0), constraints), slacks
 
     def joint(self, scenarios: Indices) -> Joint:
-        pair, count = self.pair, len(scenarios)
-        program, columns = pair.program(scenarios), np.append(pair.early, pair.places(count, pair.late))
-        integer = np.append(self.first.integer, np.tile(self.second.integer[pair.size :], count))
-        early, late = np.split(np.arange(len(self.entries)), [len(pair.early)])
+        shifted, count = self.shifted, len(scenarios)
+        program = self.program.extensive_form(scenarios)
+        columns = np.append(shifted.early, shifted.places(count, shifted.late))
+        integer = self.program.integer_variables[self.program.variables_of(count)]
+        early, late = np.split(np.arange(len(self.entries)), [len(shifted.early)])
         return Joint(
             with_fixed(program, columns, 0.0),
             np.delete(integer, columns),
@@ -140,52 +143,51 @@ class Elastic:
     def prices(self) -> Array:
         """The cost of a unit of each slack. A limit is to give way before a row that states no number."""
         has_number = []
-        for template, slacks in ((self.first, self.pair.early), (self.second, self.pair.late)):
-            stated = (template.b.constant != 0) | template.b.random
-            columns = template.A.columns[stated[template.A.rows]]
+        for stage, slacks in (
+            (self.program.first, self.shifted.early),
+            (self.program.second, self.shifted.late),
+        ):
+            stated = (stage.b.constant != 0) | stage.b.random
+            columns = stage.A.columns[stated[stage.A.rows]]
             has_number.append(np.isin(slacks, columns))
         tie_break = np.linspace(1.0, 1.001, len(self.entries))
         return np.where(np.concatenate(has_number), 1.0, 100.0) * tie_break
 
     def violations(self, x: Array, scenarios: Indices, room: Array | None = None) -> Array:
         """The violation of each scenario at a decision, if each entry has this much room."""
-        pair = self.pair
-        point = np.append(
-            x[: pair.size], np.zeros(len(pair.late)) if room is None else room[len(pair.early) :]
-        )
-        return violations(self.second, point, scenarios)
+        late = np.zeros(len(self.shifted.late)) if room is None else room[len(self.shifted.early) :]
+        return violations(self.program, np.append(x[: self.program.size], late), scenarios)
 
     def violations_alone(self, scenarios: Indices) -> Array:
         """The violation of each scenario, if the decision could be made for it alone."""
         constraints = self.written.first.constraints + self.written.second.constraints
         nothing, together = cp.Problem(cp.Minimize(0)), cp.Problem(cp.Minimize(0), constraints)
-        pair = Pair(replace(self.written, first=nothing, second=together, decided=[]), sizes="data")
-        return violations(pair.second, np.empty(0), scenarios)
+        alone = ShiftedProgram(
+            replace(self.written, first=nothing, second=together, decided=[]), sizes="data"
+        )
+        return violations(alone.program, np.empty(0), scenarios)
 
 
-def _blocks(template: Template, scenarios: Indices) -> Iterator[Indices]:
-    length = max(1, BLOCK_NUMBERS // (len(template.A.rows) + sum(template.shape)))
-    return (scenarios[start : start + length] for start in range(0, len(scenarios), length))
-
-
-def _excess(template: Template, point: Array, scenarios: Indices) -> Array:
+def _excess(stage: Stage, point: Array, vectors: Array) -> Array:
     """The violations of scenarios that have only linear rows and nothing to decide."""
-    data, A = template.fill(scenarios), template.A
+    data, A = stage.at(vectors), stage.A
     terms = sp.csr_array((point[A.columns], (A.rows, np.arange(len(A.rows)))), (len(data.b.T), len(A.rows)))
     excess = (terms @ data.A.T).T - data.b
-    return np.where(rows_of(template.cones, "zero"), np.abs(excess), excess).max(axis=1, initial=0.0)
+    return np.where(rows_of(stage.cones, "zero"), np.abs(excess), excess).max(axis=1, initial=0.0)
 
 
-def violations(template: Template, point: Array, scenarios: Indices) -> Array:
-    """Of each scenario, once the first columns are at a point. Integrality counts only if it has to."""
-    if len(point) == template.shape[1] and template.is_linear:
-        return np.concatenate([_excess(template, point, block) for block in _blocks(template, scenarios)])
-    oracle = oracle_for(template, len(point), len(scenarios))
-    blocks = np.array_split(scenarios, -(-len(scenarios) // oracle.block_size))
-    amounts = np.concatenate([oracle.violations(point, block).values for block in blocks])
-    integer, none = template.integer[len(point) :], np.empty(0, np.intp)
+def violations(program: Program, point: Array, scenarios: Indices) -> Array:
+    """Of each second stage, once its first columns are at a point. Integrality counts only if it has to."""
+    stage, vectors = program.second, program.scenarios.vectors
+    if len(point) == stage.shape[1] and stage.is_linear:
+        blocks = runs(len(scenarios), max(1, BLOCK_NUMBERS // (len(stage.A.rows) + sum(stage.shape))))
+        return np.concatenate([_excess(stage, point, vectors(scenarios[block])) for block in blocks])
+    only = program.scenarios.reweighted(scenarios, np.ones(len(scenarios)))
+    oracle = ConicOracle(stage, only, len(point), tolerance=1e-10)
+    blocks = runs(len(scenarios), oracle.block_size)
+    amounts = np.concatenate([oracle.violations(point, scenarios[block]).values for block in blocks])
+    integer, none = stage.integer[len(point) :], np.empty(0, np.intp)
     for i in np.flatnonzero(amounts <= TOLERANCE) if integer.any() else ():
-        program = with_fixed(template.program(scenarios[i]), np.arange(len(point)), point)
-        alone = Joint(program, integer, sp.csc_array((len(program.b), 0)), none, none)
-        amounts[i] = alone.violation().amount
+        alone = with_fixed(stage.program(vectors(scenarios[[i]])), np.arange(len(point)), point)
+        amounts[i] = Joint(alone, integer, sp.csc_array((len(alone.b), 0)), none, none).violation().amount
     return amounts

@@ -12,11 +12,11 @@ from cvxpy.atoms.atom import Atom
 
 from thesis_lib.modeling.expressions import dense
 from thesis_lib.modeling.lifting import substituted
+from thesis_lib.modeling.named_model import NamedModel, stand_for
 from thesis_lib.modeling.naming import EntryNames
-from thesis_lib.modeling.written import Written, stand_for
 
 
-def with_implied_constraints(written: Written) -> Written:
+def with_implied_constraints(written: NamedModel) -> NamedModel:
     """The same model with those constraints listed, so that they can be blamed and loosened.
 
     A bound of zero stays an attribute, because convexity may rest on the sign that it gives.

@@ -12,12 +12,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib.algorithms.protocols import Indices
+from thesis_lib.modeling.cone_programs import solved, with_columns, with_fixed, with_rows
 from thesis_lib.modeling.diagnosis.elastic import violations
-from thesis_lib.modeling.pair import Pair
-from thesis_lib.modeling.programs import solved, with_columns, with_fixed, with_rows
+from thesis_lib.modeling.named_model import NamedModel
+from thesis_lib.modeling.program import Program
 from thesis_lib.modeling.restating import Auxiliary
-from thesis_lib.modeling.template import AffineMap, Indices
-from thesis_lib.modeling.written import Written
+from thesis_lib.modeling.shifted_program import ShiftedProgram
+from thesis_lib.modeling.stage import AffineMap
 from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral
 
 GROWTH, FIRST_POOL = 100.0, 50
@@ -32,14 +34,15 @@ class Runaway(NamedTuple):
     scenario: int | None
 
 
-def runaways(written: Written, scenarios: Indices, *, decision_is_fixed: bool = False) -> list[Runaway]:
+def runaways(written: NamedModel, scenarios: Indices, *, decision_is_fixed: bool = False) -> list[Runaway]:
     """What runs away in the extensive form of these scenarios, with integrality dropped."""
-    pair = Pair(written, sizes="data")
-    size, second = pair.size, pair.second
+    scaled = ShiftedProgram(written, sizes="data")
+    size, layout = scaled.program.size, scaled.second_layout
     if not written.reacting and not written.second.objective.variables():
-        signs = _signs_by_pooling(pair, scenarios)[:size]
-        return _named(written.decided, second.layout.unpack(signs), None)
-    program, own = pair.program(scenarios), pair.places(len(scenarios), np.arange(size, second.layout.size))
+        signs = _signs_by_pooling(scaled.program, scenarios)[:size]
+        return _named(written.decided, layout.unpack(signs), None)
+    program = scaled.program.extensive_form(scenarios)
+    own = scaled.places(len(scenarios), np.arange(size, layout.size))
     if decision_is_fixed:
         x = solved(program.without_objective()).x[:size]
         signs = np.pad(_escape(with_fixed(program, np.arange(size), x), own.ravel() - size).signs, (size, 0))
@@ -48,7 +51,7 @@ def runaways(written: Written, scenarios: Indices, *, decision_is_fixed: bool = 
 
     # If the decision runs away, the reactions follow it in any scenario.
     busiest = int(np.abs(signs[own]).sum(axis=1).argmax())
-    values = second.layout.unpack(np.append(signs[:size], signs[own[busiest]]))
+    values = layout.unpack(np.append(signs[:size], signs[own[busiest]]))
     scenario = None if signs[:size].any() else int(scenarios[busiest])
     return _named(written.decided, values, None) + _named(written.reacting, values, scenario)
 
@@ -59,16 +62,18 @@ def _named(variables: list[cp.Variable], signs: dict[Any, Array], scenario: int 
     ]
 
 
-def _signs_by_pooling(pair: Pair, scenarios: Indices) -> Array:
+def _signs_by_pooling(program: Program, scenarios: Indices) -> Array:
     """Where scenarios only add constraints, a few of them are enough to shape the way out."""
-    template, pool = pair.second, scenarios[:FIRST_POOL]
-    homogeneous = replace(template, b=AffineMap(0 * template.b.constant, 0 * template.b.linear))
+    stage, pool = program.second, scenarios[:FIRST_POOL]
+    homogeneous = replace(
+        program, second=replace(stage, b=AffineMap.fixed(0 * stage.b.constant, stage.width))
+    )
     while True:
-        escape = _escape(pair.program(pool), np.arange(pair.size))
+        escape = _escape(program.extensive_form(pool), np.arange(program.size))
         if not len(others := np.setdiff1d(scenarios, pool)):
             return escape.signs
-        point = escape.point[: pair.size]
-        amounts = violations(homogeneous if escape.is_ray else template, point, others)
+        point = escape.point[: program.size]
+        amounts = violations(homogeneous if escape.is_ray else program, point, others)
         violated = np.count_nonzero(amounts > 1e-7 * np.abs(point).max())
         if not violated:
             return escape.signs

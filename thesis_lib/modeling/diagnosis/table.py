@@ -9,11 +9,11 @@ import pandas as pd
 from thesis_lib._base.display import VERBATIM, abridged
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.scenario_names import scenario_text
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.modeling.diagnosis.conflicts import MOST_CONFLICTS, Finding, Search
 from thesis_lib.modeling.diagnosis.elastic import BEFORE, Elastic
 from thesis_lib.modeling.diagnosis.runaway import runaways
-from thesis_lib.modeling.template import Indices
-from thesis_lib.modeling.written import Written
+from thesis_lib.modeling.named_model import NamedModel
 
 INFEASIBLE = ["cause", "scenario", "constraint", "entry", "relaxation", "alone", "place"]
 UNBOUNDED = ["cause", "scenario", "variable", "entry", "direction"]
@@ -32,7 +32,7 @@ class Diagnosis(pd.DataFrame):
         return f'<div class="{VERBATIM}"><p>{escape(self.attrs.get("message", ""))}</p>{table or ""}</div>'
 
 
-def why_infeasible(written: Written, first_stage: str, *, progress: bool) -> Diagnosis | None:
+def why_infeasible(written: NamedModel, first_stage: str, *, progress: bool) -> Diagnosis | None:
     """None if the model is feasible. `first_stage` is what its family calls the constraints of `first`."""
     with Progress("Diagnosing", "solves", show=progress) as bar:
         elastic = Elastic(written)
@@ -44,7 +44,7 @@ def why_infeasible(written: Written, first_stage: str, *, progress: bool) -> Dia
     return _table(rows, INFEASIBLE, finding.cause, np.sort(finding.scenarios), message)
 
 
-def why_unbounded(written: Written, scenarios: Indices, *, decision_is_fixed: bool = False) -> Diagnosis:
+def why_unbounded(written: NamedModel, scenarios: Indices, *, decision_is_fixed: bool = False) -> Diagnosis:
     rows, named = [], set()
     for variable, signs, scenario in runaways(written, scenarios, decision_is_fixed=decision_is_fixed):
         named |= set() if scenario is None else {scenario}
@@ -60,7 +60,7 @@ def why_unbounded(written: Written, scenarios: Indices, *, decision_is_fixed: bo
     return _table(rows, UNBOUNDED, "unbounded", sorted(named), message)
 
 
-def when_feasible(written: Written, status: str) -> Diagnosis:
+def when_feasible(written: NamedModel, status: str) -> Diagnosis:
     """For a model whose solve ends with this status. Growth that slows down can leave a solve undecided."""
     if status == "interrupted":
         raise KeyboardInterrupt
@@ -71,7 +71,7 @@ def when_feasible(written: Written, status: str) -> Diagnosis:
 
 
 def unexplained(
-    written: Written, cause: str, scenarios: Indices, constraint: str, relaxation: float, message: str
+    written: NamedModel, cause: str, scenarios: Indices, constraint: str, relaxation: float, message: str
 ) -> Diagnosis:
     """For constraints that are code, and so have no entries to name."""
     labels = [_label(k, written) for k in scenarios] or [None]
@@ -114,7 +114,7 @@ def _rows(finding: Finding, elastic: Elastic) -> list[list[Any]]:
     return rows + [row("elsewhere", BEFORE, number, np.nan) for number in others]
 
 
-def _cause(finding: Finding, written: Written, first_stage: str) -> str:
+def _cause(finding: Finding, written: NamedModel, first_stage: str) -> str:
     count = len(finding.scenarios)
     named = abridged((scenario_text(k, written.labels) for k in finding.scenarios), MOST_CONFLICTS)
     if finding.cause == "first stage":
@@ -140,7 +140,7 @@ def _at(name: str, entry: str) -> str:
     return f"{name} at {entry}" if entry else name
 
 
-def _label(scenario: int | None, written: Written) -> Any:
+def _label(scenario: int | None, written: NamedModel) -> Any:
     if scenario is None or scenario == BEFORE:
         return None
     return int(scenario) if written.labels is None else written.labels[scenario]

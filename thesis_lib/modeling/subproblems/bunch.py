@@ -1,4 +1,4 @@
-"""Scenarios of a conic template at a fixed x: their programs, and the cuts from their solutions.
+"""Scenarios of a conic stage at a fixed x: their programs, and the cuts from their solutions.
 
 With w = (x, y), scenario k is
 
@@ -12,22 +12,21 @@ It rests on (c + Pw + A'z)_y = 0, which is checked scenario by scenario, whateve
 is left of that residual lowers the cut, and what is left of the primal one raises the value.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.modeling.template import Indices, MatrixMap, Template
+from thesis_lib.algorithms.protocols import RecourseValues
+from thesis_lib.modeling.stage import Indices, MatrixMap, Stage
 from thesis_lib.solvers.cones import Array, ConeProgram
 
 
 @dataclass(frozen=True)
-class Answers:
+class Answers(RecourseValues):
     """Values and cuts, with the relative error of the solve behind each, and its solution."""
 
-    values: Array
-    slopes: Array
-    intercepts: Array
+    intercepts: Array = field()
     errors: Array
     y: Array
 
@@ -66,23 +65,26 @@ class _BlockDiagonal:
 
 
 class Structure:
-    """What all scenarios share, for a template whose first `size` columns are x."""
+    """What all scenarios share, for a stage whose first `size` columns are x."""
 
-    def __init__(self, template: Template, size: int) -> None:
-        self.template, self.size = template, size
-        m, n = template.shape
-        self.by_row, self.by_column = _Sum(template.A.rows, m), _Sum(template.A.columns, n)
-        self.by_P_row = _Sum(template.P.rows, n)
-        self.A = _BlockDiagonal(template.A, 0, size, (m, n))
-        self.P = _BlockDiagonal(template.P, size, size, (n, n))
+    def __init__(self, stage: Stage, size: int) -> None:
+        self.stage, self.size = stage, size
+        m, n = stage.shape
+        self.by_row, self.by_column = _Sum(stage.A.rows, m), _Sum(stage.A.columns, n)
+        self.by_P_row = _Sum(stage.P.rows, n)
+        self.A = _BlockDiagonal(stage.A, 0, size, (m, n))
+        self.P = _BlockDiagonal(stage.P, size, size, (n, n))
 
 
 class Subproblems:
-    """Some scenarios at a point x. `c` and `b` are their costs of y and right-hand sides, a row each."""
+    """The scenarios with these `vectors`, at a point x.
 
-    def __init__(self, structure: Structure, x: Array, scenarios: Indices) -> None:
+    `c` and `b` are their costs of y and right-hand sides, a row each.
+    """
+
+    def __init__(self, structure: Structure, x: Array, vectors: Array) -> None:
         self.structure, self.x = structure, x
-        self.data = structure.template.fill(scenarios)
+        self.data = structure.stage.at(vectors)
         Pw, self.Ax = self._products(np.pad(x, (0, structure.A.n))[None])
         self.c, self.b = (self.data.c + Pw)[:, len(x) :], self.data.b - self.Ax
 
@@ -90,7 +92,7 @@ class Subproblems:
         """Problem (2.5.1), but with equal weights, so that each block keeps its own scale and multipliers."""
         structure, c = self.structure, self.c[part]
         P = structure.P(self.data.P[part]) if len(structure.P.kept) else None
-        cones = structure.template.cones * len(c)
+        cones = structure.stage.cones * len(c)
         return ConeProgram(c.ravel(), structure.A(self.data.A[part]), self.b[part].ravel(), cones, 0.0, P)
 
     def answers(self, y: Array, z: Array, s: Array | None, floor: float = 1.0) -> Answers:
@@ -101,7 +103,7 @@ class Subproblems:
         data, size = self.data, len(self.x)
         w = np.hstack([np.broadcast_to(self.x, (len(y), size)), y])
         Pw, Aw = self._products(w)
-        pull = data.A * z[:, self.structure.template.A.rows]
+        pull = data.A * z[:, self.structure.stage.A.rows]
         gradient = data.c + Pw + self.structure.by_column(pull)
         slopes, residual = gradient[:, :size].copy(), gradient[:, size:]
         half_square, drift = _dot(w, Pw) / 2, _dot(residual, y)
@@ -122,9 +124,9 @@ class Subproblems:
         return Answers(values, slopes, intercepts, np.nan_to_num(np.max(errors, axis=0), nan=np.inf), y)
 
     def _products(self, w: Array) -> tuple[Array, Array]:
-        structure, template = self.structure, self.structure.template
-        Pw = structure.by_P_row(self.data.P * w[:, template.P.columns])
-        return Pw, structure.by_row(self.data.A * w[:, template.A.columns])
+        structure, stage = self.structure, self.structure.stage
+        Pw = structure.by_P_row(self.data.P * w[:, stage.P.columns])
+        return Pw, structure.by_row(self.data.A * w[:, stage.A.columns])
 
 
 def largest(rows: Array) -> Array:

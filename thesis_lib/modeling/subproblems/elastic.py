@@ -11,36 +11,22 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.modeling.template import AffineMap, MatrixMap, Template
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram, interior_point, rows_of
+from thesis_lib.modeling.stage import AffineMap, Stage
+from thesis_lib.solvers.cones import Cone, ConeProgram, interior_point, rows_of
 
 
-def elastic_template(template: Template) -> Template:
+def elastic_stage(stage: Stage) -> Stage:
     """The feasibility problem of each scenario, with t as the last column."""
-    spread, cones = _split_equations(template.cones)
-    n, width = template.shape[1], template.b.linear.shape[1]
-
-    def constant(values: Array) -> AffineMap:
-        return AffineMap(values, sp.csr_array((len(values), width)))
-
-    def mapped(matrix: sp.sparray, source: AffineMap, extra: Array) -> AffineMap:
-        linear = sp.vstack([matrix @ source.linear, constant(extra).linear], format="csr")
-        return AffineMap(np.concatenate([matrix @ source.constant, extra]), linear)
-
-    copies = sp.coo_array(spread.tocsc()[:, template.A.rows])  # new row by old entry
-    pick = sp.csr_array((copies.data, (np.arange(copies.nnz), copies.col)), (copies.nnz, copies.shape[1]))
-    e = np.append(interior_point(cones), 1.0)
-    rows = np.concatenate([copies.row, np.flatnonzero(e)])
-    columns = np.concatenate([template.A.columns[copies.col], np.full(np.count_nonzero(e), n)])
-    A = MatrixMap(rows, columns, mapped(pick, template.A.entries, -e[e != 0]))
-    return replace(
-        template,
-        c=constant(np.append(np.zeros(n), 1.0)),
-        A=A[np.lexsort((rows, columns))],
-        b=mapped(spread, template.b, np.zeros(1)),
-        offset=constant(np.zeros(1)),
-        P=template.P[np.empty(0, np.intp)],
-        cones=(*cones, Cone("nonneg", 1)),
+    split, n = stage.with_rows_mapped(*_split_equations(stage.cones)), stage.shape[1]
+    e = np.append(interior_point(split.cones), 1.0)
+    return Stage(
+        c=AffineMap.fixed(np.append(np.zeros(n), 1.0), stage.width),
+        A=split.A.plus(np.arange(len(e)), np.full(len(e), n), -e),
+        b=split.b.extended([0.0]),
+        offset=AffineMap.fixed([0.0], stage.width),
+        P=stage.P[np.empty(0, np.intp)],
+        cones=(*split.cones, Cone("nonneg", 1)),
+        integer=np.append(stage.integer, False),
     )
 
 

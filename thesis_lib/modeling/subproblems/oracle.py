@@ -1,4 +1,4 @@
-"""The recourse of a conic template, solved in bunches by Clarabel or by the compiled method.
+"""The recourse of a conic stage, solved in bunches by Clarabel or by the compiled method.
 
 A scenario whose solution fails the checks of `bunch` goes to the feasibility problem of `elastic`, which
 either gives a feasibility cut or shows that it is feasible. It is then solved again in a smaller bunch,
@@ -11,14 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
+from thesis_lib.algorithms.bunching import runs
 from thesis_lib.errors import SolverError
+from thesis_lib.modeling.scenarios import Scenarios
+from thesis_lib.modeling.stage import Indices, Stage
 from thesis_lib.modeling.subproblems.bunch import Answers, Structure, Subproblems, largest
 from thesis_lib.modeling.subproblems.compiled import compiled_solver, varying_numbers
-from thesis_lib.modeling.subproblems.elastic import elastic_template, widened
-from thesis_lib.modeling.subproblems.values import RecourseValues
-from thesis_lib.modeling.template import Indices, Template
+from thesis_lib.modeling.subproblems.elastic import elastic_stage, widened
 from thesis_lib.solvers import clarabel
 from thesis_lib.solvers.cones import Array
+from thesis_lib.solvers.interior.systems import can_start
 
 # A scenario that misses feasibility by less than this, relative to the terms in x, counts as feasible.
 FEASIBILITY_TOLERANCE = 1e-8
@@ -26,49 +28,59 @@ FEASIBILITY_TOLERANCE = 1e-8
 ACCEPTED_ERROR = 1e-6
 # When every retry has failed, a solve this rough still serves, with its value and cut moved well apart.
 ROUGH_ERROR = 1e-4
+# Rows plus columns of a bunch. Larger ones save no more set-up, and need more interior-point iterations.
+BUNCH_DIMENSION = 700
+# Rows plus columns of all scenarios from which the compiled kernel repays the time to load it.
+COMPILED_DIMENSION = 50_000
 # Rows plus columns of a block: enough to spread the cost of the array operations, few enough to share out.
 BLOCK_DIMENSION, COMPILED_BLOCK_DIMENSION = 4000, 60_000
 
 
 class ConicOracle:
-    """Q_k for the scenarios of a template whose first `size` columns are x."""
+    """Q_k for the scenarios of a stage whose first `size` columns are x.
+
+    By default the compiled method takes them if they are many, and if the `time_limit` of the solve leaves
+    time to compile it. Otherwise Clarabel does, in bunches.
+    """
 
     def __init__(
         self,
-        template: Template,
+        stage: Stage,
+        scenarios: Scenarios,
         size: int,
-        bunch_size: int = 1,
+        *,
+        bunch_size: int | None = None,
         tolerance: float = 1e-9,
-        compiled: bool = False,
-        numbers: Indices | None = None,
+        compiled: bool | None = None,
+        time_limit: float = np.inf,
     ) -> None:
-        structure = self.structure = Structure(template, size)
-        self.bunch_size, self.tolerance = bunch_size, tolerance
-        self.scenario_count = template.lifted.count
-        self.numbers = np.arange(self.scenario_count) if numbers is None else numbers  # for messages
+        structure = self.structure = Structure(stage, size)
+        self.scenarios, self.scenario_count, self.tolerance = scenarios, scenarios.count, tolerance
+        self.numbers = np.arange(scenarios.count)  # for messages
+        count, dimension = len(scenarios.possible), max(sum(stage.shape) - size, 1)
+        self.bunch_size = max(1, min(bunch_size or BUNCH_DIMENSION // dimension, count))
+        if compiled is None:
+            compiled = (
+                bunch_size is None and count * dimension >= COMPILED_DIMENSION and can_start(time_limit)
+            )
         self._solver = compiled_solver(structure) if compiled else None
         self.compiled = self._solver is not None
-        dimension = COMPILED_BLOCK_DIMENSION if self.compiled else BLOCK_DIMENSION
-        self.block_size = bunch_size * max(1, dimension // (sum(template.shape) * bunch_size))
+        block = COMPILED_BLOCK_DIMENSION if self.compiled else BLOCK_DIMENSION
+        self.block_size = self.bunch_size * max(1, block // (sum(stage.shape) * self.bunch_size))
 
     def subset(self, scenarios: Indices) -> "ConicOracle":
-        template = self.structure.template
-        return self._like(
-            replace(template, lifted=template.lifted.subset(scenarios)),
-            self.tolerance,
-            self.numbers[scenarios],
-        )
+        part = self._like(self.structure.stage, self.scenarios.subset(scenarios), self.tolerance)
+        part.numbers = self.numbers[scenarios]
+        return part
 
-    def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
-        answers = self.answers(x, scenarios)
-        return RecourseValues(answers.values, answers.slopes, answers.intercepts)
-
-    def answers(self, x: Array, scenarios: Indices) -> Answers:
+    def solve(self, x: Array, scenarios: Indices) -> Answers:
         answers = self._first_attempt(x, scenarios)
         doubtful = _doubtful(answers)
         if len(doubtful):
             answers.put(doubtful, self._classify_and_retry(x, scenarios[doubtful]))
         return answers
+
+    react = solve  # Every solve yields the reactions too.
 
     def violations(self, x: Array, scenarios: Indices) -> Answers:
         """The least t of each scenario's feasibility problem, with a cut on it."""
@@ -80,7 +92,7 @@ class ConicOracle:
         """The errors tell which scenarios have succeeded."""
         if self._solver is None:
             return self._in_bunches(x, scenarios, self.bunch_size)
-        problems = Subproblems(self.structure, x, scenarios)
+        problems = self._subproblems(x, scenarios)
         y, z, s, solved = self._solver.solve(varying_numbers(problems), self.tolerance)
         answers = problems.answers(y, z, s)
         answers.errors[~solved] = np.inf
@@ -89,11 +101,10 @@ class ConicOracle:
         return answers
 
     def _in_bunches(self, x: Array, scenarios: Indices, bunch_size: int) -> Answers:
-        problems = Subproblems(self.structure, x, scenarios)
+        problems = self._subproblems(x, scenarios)
         y, z, s = (np.zeros(like.shape) for like in (problems.c, problems.b, problems.b))
         solved = np.zeros(len(scenarios), dtype=bool)
-        for start in range(0, len(scenarios), bunch_size):
-            part = slice(start, start + bunch_size)
+        for part in runs(len(scenarios), bunch_size):
             outcome = clarabel.solve_in_units(problems.bunch(part), tolerance=self.tolerance, retry=False)
             if outcome.status in ("optimal", "inaccurate"):
                 solved[part] = True
@@ -108,7 +119,7 @@ class ConicOracle:
         answers = self.violations(x, scenarios)
         answers = replace(answers, y=answers.y[:, :-1])  # without t
         violations = answers.values.copy()
-        allowance = _allowance(Subproblems(self.structure, x, scenarios))
+        allowance = _allowance(self._subproblems(x, scenarios))
         infeasible = answers.intercepts + answers.slopes @ x > allowance
         answers.values[infeasible] = np.inf
         answers.errors[~infeasible] = np.inf
@@ -125,7 +136,7 @@ class ConicOracle:
 
     def _alone(self, x: Array, scenario: int, violation: float) -> Answers:
         """The answer for a feasible scenario, by any means."""
-        problem = Subproblems(self.structure, x, np.array([scenario]))
+        problem = self._subproblems(x, np.array([scenario]))
         floor, rough = 1.0, []
         for outcome, z, s in self._attempts(problem, violation):
             if outcome.status == "unbounded":
@@ -171,13 +182,20 @@ class ConicOracle:
             outcome = clarabel.solve_in_units(wider, tolerance=self.tolerance, unit=coarse)
             yield outcome, back @ outcome.z, None
 
+    def _subproblems(self, x: Array, scenarios: Indices) -> Subproblems:
+        return Subproblems(self.structure, x, self.scenarios.vectors(scenarios))
+
     @cached_property
     def _elastic(self) -> "ConicOracle":
-        template = elastic_template(self.structure.template)
-        return self._like(template, min(self.tolerance, 1e-9), self.numbers)
+        return self._like(elastic_stage(self.structure.stage), self.scenarios, min(self.tolerance, 1e-9))
 
-    def _like(self, template: Template, tolerance: float, numbers: Indices) -> "ConicOracle":
-        return ConicOracle(template, self.structure.size, self.bunch_size, tolerance, self.compiled, numbers)
+    def _like(self, stage: Stage, scenarios: Scenarios, tolerance: float) -> "ConicOracle":
+        size, bunch_size = self.structure.size, self.bunch_size
+        other = ConicOracle(
+            stage, scenarios, size, bunch_size=bunch_size, tolerance=tolerance, compiled=self.compiled
+        )
+        other.numbers = self.numbers
+        return other
 
 
 def _allowance(problems: Subproblems) -> Array:

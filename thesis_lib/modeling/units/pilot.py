@@ -45,6 +45,12 @@ def corrected(sample: Sample, sizes: Sizes, seen: Array, cost: float) -> Sizes:
     return Sizes(better.columns, cost or better.cost, sizes.may_set_aside)
 
 
+def near(sample: Sample, sizes: Sizes, x: Array) -> Sizes:
+    """The sizes, given the values of the first variables. One far below its size may be a zero's noise."""
+    seen = np.where(np.abs(x) > sizes.columns[: len(x)], np.abs(x), 0.0)
+    return corrected(sample, sizes, np.pad(seen, (0, len(sizes.columns) - len(x))), sizes.cost)
+
+
 def beyond_noise(values: Array, units: Units) -> Array:
     """The values, in the user's units, with zero for those that may be a solver's way of writing it."""
     return np.where(np.abs(values) > NOISE * np.maximum(units.columns, units.sizes.columns), values, 0.0)

@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.modeling.template import AffineMap, MatrixMap, Template
+from thesis_lib.modeling.stage import Stage
 from thesis_lib.modeling.units.cones import ConeRows
 from thesis_lib.modeling.units.sizes import Sizes
 from thesis_lib.solvers.cones import Array, Cone, ConeProgram, rows_of
 
 LOOSE = 1e5  # A limit this many times its row's terms is set aside.
-_SCENARIOS = 8  # from which the terms of a template's rows are judged
 _ALIKE = 4  # Sizes within so many doublings of the median share its unit, which keeps distances as written.
 
 
@@ -64,20 +63,34 @@ class Scaling:
     is_needed: bool
 
     @classmethod
-    def of(cls, source: Template | ConeProgram, units: Units) -> "Scaling":
-        rows = ConeRows(source.cones)
-        A, b = _scenarios_side_by_side(source)
+    def of(cls, program: ConeProgram, units: Units) -> "Scaling":
+        return cls._of(sp.csr_array(program.A), program.b[:, None], program.cones, units)
+
+    @classmethod
+    def of_stage(cls, stage: Stage, vectors: Array, units: Units) -> "Scaling":
+        """The rows are judged by their terms in the scenarios with these vectors."""
+        batch, (height, width) = stage.at(vectors), stage.shape
+        entries = batch.A if stage.A.entries.random.any() else batch.A[:1]
+        count = len(entries)
+        places = np.tile(stage.A.rows, count), (stage.A.columns + width * np.arange(count)[:, None]).ravel()
+        A = sp.csr_array((entries.ravel(), places), shape=(height, count * width))
+        return cls._of(A, batch.b.T, stage.cones, units)
+
+    @classmethod
+    def _of(cls, A: sp.csr_array, b: Array, cones: tuple[Cone, ...], units: Units) -> "Scaling":
+        """Scenarios stand side by side, as [A_1 A_2 ...] and [b_1 b_2 ...]."""
+        rows = ConeRows(cones)
         entries = abs(rows.mixing @ A)
         terms = entries * np.resize(units.sizes.columns, entries.shape[1])
         is_whole = np.resize(units.integer, entries.shape[1])
-        is_inequality = rows_of(source.cones, "nonneg")
+        is_inequality = rows_of(cones, "nonneg")
         row_sizes, is_loose = judged_rows(terms, is_whole, rows.mixing @ b, is_inequality)
         is_loose &= units.sizes.may_set_aside
-        is_plain = are_near_one(row_sizes[~is_loose], units)
+        is_plain = _are_near_one(row_sizes[~is_loose], units)
         steps = [] if is_plain else rows.steps(row_sizes)
         steps += [sp.eye_array(rows.height, format="csr")[~is_loose]] if is_loose.any() else []
         is_needed = bool(not is_plain or units.cost != 1 or is_loose.any())
-        return cls(units.columns, units.cost, steps, is_loose, _without(source.cones, is_loose), is_needed)
+        return cls(units.columns, units.cost, steps, is_loose, _without(cones, is_loose), is_needed)
 
     def program(self, program: ConeProgram) -> ConeProgram:
         columns = sp.diags_array(self.columns)
@@ -90,18 +103,18 @@ class Scaling:
             P=None if program.P is None else sp.csc_array(columns @ program.P @ columns / self.cost),
         )
 
-    def template(self, template: Template) -> Template:
-        A, b, P, columns = template.A, template.b, template.P, self.columns
+    def stage(self, stage: Stage) -> Stage:
+        if not self.is_needed:
+            return stage
         for step in self.steps:
-            A, b = _mapped_rows(step, A), _mapped(step, b)
+            stage = stage.with_rows_mapped(step, self.cones)
+        A, P, columns = stage.A, stage.P, self.columns
         return replace(
-            template,
-            c=_times(columns / self.cost, template.c),
-            A=replace(A, entries=_times(columns[A.columns], A.entries)),
-            b=b,
-            offset=_times(np.array([1 / self.cost]), template.offset),
-            P=replace(P, entries=_times(columns[P.rows] * columns[P.columns] / self.cost, P.entries)),
-            cones=self.cones,
+            stage,
+            c=stage.c.times(columns / self.cost),
+            A=replace(A, entries=A.entries.times(columns[A.columns])),
+            offset=stage.offset.times(np.array([1 / self.cost])),
+            P=replace(P, entries=P.entries.times(columns[P.rows] * columns[P.columns] / self.cost)),
         )
 
     def multipliers(self, z: Array) -> Array:
@@ -112,12 +125,7 @@ class Scaling:
         return reduce(lambda matrix, step: step @ matrix, self.steps, matrix)
 
 
-def in_units(template: Template, units: Units) -> Template:
-    scaling = Scaling.of(template, units)
-    return scaling.template(template) if scaling.is_needed else template
-
-
-def are_near_one(row_sizes: Array, units: Units) -> bool:
+def _are_near_one(row_sizes: Array, units: Units) -> bool:
     """Whether the rows may stay as they are."""
     return bool((units.columns == 1).all() and ((row_sizes > 2.0**-7) & (row_sizes < 2.0**11)).all())
 
@@ -144,37 +152,8 @@ def _largest(terms: sp.csr_array) -> Array:
     return largest
 
 
-def _scenarios_side_by_side(source: Template | ConeProgram) -> tuple[sp.csr_array, Array]:
-    """[A_1 A_2 ...] and [b_1 b_2 ...]."""
-    if isinstance(source, ConeProgram):
-        return sp.csr_array(source.A), source.b[:, None]
-    batch = source.fill(np.unique(np.linspace(0, source.lifted.count - 1, _SCENARIOS).astype(np.intp)))
-    entries = batch.A if source.A.entries.random.any() else batch.A[:1]
-    (height, width), count = source.shape, len(entries)
-    places = np.tile(source.A.rows, count), (source.A.columns + width * np.arange(count)[:, None]).ravel()
-    return sp.csr_array((entries.ravel(), places), shape=(height, count * width)), batch.b.T
-
-
 def _without(cones: tuple[Cone, ...], rows: np.ndarray) -> tuple[Cone, ...]:
     if not rows.any():
         return cones
     lost = np.bincount(np.repeat(np.arange(len(cones)), [cone.size for cone in cones]), rows).astype(int)
     return tuple(c._replace(size=c.size - int(n)) for c, n in zip(cones, lost, strict=True) if c.size > n)
-
-
-def _times(factors: Array, entries: AffineMap) -> AffineMap:
-    return AffineMap(factors * entries.constant, sp.csr_array(entries.linear * factors[:, None]))
-
-
-def _mapped(matrix: sp.csr_array, entries: AffineMap) -> AffineMap:
-    return AffineMap(matrix @ entries.constant, sp.csr_array(matrix @ entries.linear))
-
-
-def _mapped_rows(step: sp.csr_array, A: MatrixMap) -> MatrixMap:
-    """step @ A, without the entries that cancel."""
-    height = max(step.shape[0], 1)
-    copies = sp.coo_array(step.tocsc()[:, A.rows])  # new row by old entry
-    places, new_entry = np.unique(A.columns[copies.col] * height + copies.row, return_inverse=True)
-    gather = sp.csr_array((copies.data, (new_entry, copies.col)), shape=(len(places), len(A.rows)))
-    mapped = MatrixMap(places % height, places // height, _mapped(gather, A.entries))
-    return mapped[np.flatnonzero((mapped.entries.constant != 0) | mapped.entries.random)]

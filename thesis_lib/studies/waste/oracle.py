@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thesis_lib._base.stored import digest
+from thesis_lib.algorithms.protocols import Array, Indices, RecourseValues
 from thesis_lib.errors import SolverError
 from thesis_lib.studies.waste.instance import Instance
 from thesis_lib.studies.waste.kernels import transshipment
 from thesis_lib.studies.waste.kernels.depot_cuts import lagrangian_cut
 from thesis_lib.studies.waste.kernels.transshipment import Flow, Outlets
 from thesis_lib.studies.waste.reduction import BLOCK, Sources, shortest_paths
-from thesis_lib.two_stage.protocols import Array, Indices, RecourseValues
 
 REGULAR_LOAD, BULK_LOAD = 10.0, 24.0
 """The tonnes that a vehicle carries (section 3.3.2)."""

@@ -10,10 +10,10 @@ from scipy.sparse.csgraph import dijkstra
 from thesis_lib._base import checks
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import in_order
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
 from thesis_lib.studies.waste.instance import Instance, road_graph
 from thesis_lib.studies.waste.oracle import BULK_LOAD, REGULAR_LOAD, FlowOracle
-from thesis_lib.two_stage.protocols import Array
 
 Stations: TypeAlias = pd.DataFrame | pd.Series | Mapping[Hashable, float]
 

@@ -11,9 +11,9 @@ import numpy as np
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import in_order
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.studies.waste.instance import Instance
 from thesis_lib.studies.waste.oracle import FlowOracle
-from thesis_lib.two_stage.protocols import Array
 
 STEPS, STEP_LENGTH = 20, 0.22
 MEMORY = 0.7  # the weight of earlier batches in the gradient

@@ -8,32 +8,34 @@ from pathlib import Path
 from typing import Any
 
 from thesis_lib._base.files import replacing
+from thesis_lib._engine.two_stage.models.model import Model
+from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.errors import InputError
-from thesis_lib.two_stage.linear.model import LinearModel
-from thesis_lib.two_stage.stages.statement import compiled, statement_of
+from thesis_lib.modeling.matrices import LinearTwoStage, Names
 from thesis_lib.two_stage.writing.mps import mps_lines
-from thesis_lib.two_stage.writing.naming import extensive_names, legal, names_of
+from thesis_lib.two_stage.writing.naming import extensive_names, legal
 from thesis_lib.two_stage.writing.smps import smps_lines
 
 _SMPS_SUFFIXES = (".smps", ".cor", ".core", ".tim", ".sto")
 
 
-def write_mps(problem: Any, path: str | os.PathLike[str]) -> Path:
-    target, model = _checked_path(path), _linear_model(problem, "write_mps")
-    program = model.program.extensive_form()
-    columns, rows = extensive_names(names_of(model), model.program)
+def write_mps(model: Model, path: str | os.PathLike[str]) -> Path:
+    target, (matrices, names) = _checked_path(path), _matrices(model, "write_mps")
     title = legal([target.name.partition(".")[0]])[0]
-    _write_all({target: mps_lines(title, program, columns, rows, model.first_stage.sign)})
+    lines = mps_lines(
+        title, matrices.extensive_form(), *extensive_names(names, matrices), model.first_stage.sign
+    )
+    _write_all({target: lines})
     return target
 
 
-def write_smps(problem: Any, path: str | os.PathLike[str]) -> Path:
-    stem, model = _checked_path(path), _linear_model(problem, "write_smps")
+def write_smps(model: Model, path: str | os.PathLike[str]) -> Path:
+    stem, (matrices, names) = _checked_path(path), _matrices(model, "write_smps")
     if stem.is_dir():
         stem = stem / "model"
     elif stem.suffix.lower() in _SMPS_SUFFIXES:
         stem = stem.with_suffix("")
-    parts = smps_lines(legal([stem.name])[0], model.program, names_of(model), model.first_stage.sign)
+    parts = smps_lines(legal([stem.name])[0], matrices, names, model.first_stage.sign)
     files = {stem.with_name(stem.name + suffix): lines for suffix, lines in parts.items()}
     listing = stem.with_name(f"{stem.name}.smps")
     _write_all({listing: [f"{file.name}\n" for file in files], **files})
@@ -46,14 +48,15 @@ def _checked_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _linear_model(problem: Any, purpose: str) -> LinearModel:
-    model = compiled(statement_of(problem, purpose))
-    if not isinstance(model, LinearModel):
+def _matrices(model: Model, purpose: str) -> tuple[LinearTwoStage, Names]:
+    if not isinstance(model, SmpsModel) and not model.program.is_linear:
         raise InputError(
             f"{purpose} needs a linear or mixed-integer linear model, but this one has quadratic or conic "
             "terms. Use to_cvxpy() to hand this model to another solver."
         )
-    return model
+    matrices = model.matrices()
+    assert matrices.names is not None
+    return matrices, matrices.names
 
 
 def _write_all(files: Mapping[Path, Iterable[str]]) -> None:

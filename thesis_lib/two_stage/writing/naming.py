@@ -2,12 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from thesis_lib.two_stage.linear.names import Names
-from thesis_lib.two_stage.linear.program import LinearTwoStage
+from thesis_lib.modeling.matrices import LinearTwoStage, Names
 
 OBJECTIVE_ROW = "OBJ"
 _LONGEST = 100  # bytes; SCIP takes 255, and adds the scenario's number
@@ -32,23 +30,6 @@ def legal(names: Iterable[object]) -> list[str]:
     return list(last_number)
 
 
-def names_of(model: Any) -> Names:
-    """The names that an SMPS file gave, or those of the cvxpy Variables' entries, with numbered rows."""
-    program = model.program
-    if program.names is not None:
-        return program.names
-    (m1, n1), (m2, n) = program.first.matrix.shape, program.second.matrix.shape
-    first = _entries(model.first_stage.layout)
-    second = _entries(model.conic.template.layout)[len(first) :]
-    labels = model.scenarios.index
-    return Names(
-        (*_padded(first, n1, "x"), *_padded(second, n - n1, "y")),
-        _padded([], m1, "first"),
-        _padded([], m2, "second"),
-        None if labels is None else tuple(map(_label, labels)),
-    )
-
-
 def scenario_names(names: Names, count: int) -> list[str]:
     return legal(names.scenarios or (f"S{k}" for k in range(count)))
 
@@ -67,23 +48,3 @@ def extensive_names(names: Names, program: LinearTwoStage) -> tuple[list[str], l
 
     n1 = program.first_size
     return copied(names.columns[:n1], names.columns[n1:]), copied(names.first_rows, names.second_rows)
-
-
-def _entries(layout: Any) -> list[str]:
-    """A name such as `ship[2,0]` for each column of a layout."""
-    names: dict[int, str] = {}
-    for variable in layout.variables:
-        for index, column in np.ndenumerate(layout.columns(variable)):
-            names.setdefault(
-                int(column), variable.name() + (f"[{','.join(map(str, index))}]" if index else "")
-            )
-    return [names[column] for column in range(layout.size)]
-
-
-def _padded(names: list[str], count: int, prefix: str) -> tuple[str, ...]:
-    """Numbered names for what the user has not named, such as the columns that cvxpy adds."""
-    return (*names, *(f"{prefix}.{k}" for k in range(count - len(names))))
-
-
-def _label(label: object) -> str:
-    return ",".join(map(_label, label)) if isinstance(label, tuple) else str(label).removesuffix(" 00:00:00")

@@ -10,12 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from thesis_lib.two_stage.linear.distribution import Distribution
-from thesis_lib.two_stage.linear.names import Names
-from thesis_lib.two_stage.linear.program import OBJECTIVE, RHS, LinearProgram, LinearTwoStage, columns_after
-from thesis_lib.two_stage.stages.statement import total_probability
-
-Indices = NDArray[np.intp]
+from thesis_lib.algorithms.protocols import Indices
+from thesis_lib.modeling.distribution import Distribution
+from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib.solvers.linear import LinearProgram
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def portable(program: LinearTwoStage, names: Names) -> Portable:
     rows, columns, count = program.random_rows, program.random_columns, len(program.random_rows)
     result = Portable(program.first, program.second, names, rows, columns, np.arange(count), np.ones(count))
     result = _with_outcome_column(_with_plain_rows(result))
-    constant = total_probability(program) * result.second.offset
+    constant = program.distribution.total_probability * result.second.offset
     first = replace(result.first, offset=result.first.offset + constant)
     return _with_no_empty_stage(replace(result, first=first, second=replace(result.second, offset=0.0)))
 
@@ -123,7 +121,7 @@ def _with_column(program: LinearProgram, cost: float, reach: float) -> LinearPro
     return replace(
         program,
         cost=np.append(program.cost, cost),
-        matrix=columns_after(program.matrix, 1),
+        matrix=sparse.hstack([program.matrix, sparse.csr_array((len(program.row_lower), 1))], format="csr"),
         lower=np.append(program.lower, -reach),
         upper=np.append(program.upper, reach),
         integer=np.append(program.integer, False),

@@ -1,0 +1,1 @@
+"""What makes the algorithms fast and right. Nothing here is public."""

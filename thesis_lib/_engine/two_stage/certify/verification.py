@@ -1,0 +1,157 @@
+"""The checks of an answer. The decision is priced again, in the user's own expressions and units."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.two_stage.certify.findings import Earlier, Finding
+from thesis_lib._engine.two_stage.certify.verdicts import check_verdict
+from thesis_lib._engine.two_stage.models.model import Model
+from thesis_lib._engine.two_stage.oracles.passes import reactions
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib.algorithms.bunching import runs
+from thesis_lib.algorithms.protocols import Array, Indices
+from thesis_lib.errors import SolverError
+from thesis_lib.modeling.naming import item_text
+from thesis_lib.modeling.program import Program
+from thesis_lib.modeling.units.pilot import NOISE, beyond_noise
+from thesis_lib.modeling.verifying import Violation
+
+ACCURACY = 1e-7  # Objectives that differ by less, relative to their size, are equal for the solvers.
+# How many units a variable may reach before the solvers' tolerances no longer mean what they should.
+REACH_IN_CONES, REACH_IN_SIMPLEX = 1e3, 1e7
+BLOCK_NUMBERS = 200_000  # scenarios checked at a time, times the variables of one
+
+
+class Price(NamedTuple):
+    """In the user's units. `value` is NaN if it is not known, and then the solver's stands.
+
+    size: that of the objective's terms, or zero if they are no more than noise.
+    seen: the size of each variable, likewise.
+    """
+
+    value: float
+    size: float
+    violation: Violation
+    seen: Array
+
+
+def verify(
+    model: Model, scaled: Program, search: Search, finding: Finding, earlier: Earlier, is_quick: bool = False
+) -> Finding:
+    """Check the search of the `scaled` model. A decision that fails is withdrawn, or given its true cost.
+
+    In a quick check, a decision whose second stage there is no time to check is kept, with a note.
+    """
+    if search.status in ("infeasible", "unbounded"):
+        return check_verdict(model.program, scaled, search)
+    if search.incumbent is None:
+        return replace(finding, fault=finding.fault or (search.notes[-1] if search.status else None))
+    try:
+        price = _full_price(model, scaled, search)
+    except (Stopped, SolverError) as stop:
+        if isinstance(stop, Stopped) and not is_quick:
+            raise
+        price = _first_stage_price(model, search)
+        search.status = None
+        search.notes.append("The decision's second stage was not checked again.")
+        if isinstance(stop, SolverError):
+            finding = replace(finding, fault=str(stop))
+    finding = replace(finding, seen=price.seen, cost=price.size)
+    return _judged(price, scaled, search, finding, earlier)
+
+
+def _judged(price: Price, scaled: Program, search: Search, finding: Finding, earlier: Earlier) -> Finding:
+    value, gap = price.value / search.units.cost, search.settings.gap
+    search.violation = price.violation.largest
+    if price.violation.broken is not None or value == np.inf:
+        search.incumbent, search.upper = None, np.inf
+        broken = price.violation.broken
+        what = f"`{item_text(broken)}`" if isinstance(broken, cp.Constraint) else broken or "a scenario"
+        return replace(finding, fault=f"The solver's decision violated {what}.", keeps_bound=False)
+
+    margin = max(gap, ACCURACY) * max(1.0, abs(search.upper))
+    if abs(value - search.upper) > margin:
+        search.upper = value
+    if search.lower > search.upper + margin:
+        return replace(finding, fault="The lower bound exceeded the cost of a decision.", keeps_bound=False)
+    if finding.fault or search.status is None:
+        return finding
+    if fault := _misjudged_size(price, scaled, search, earlier):
+        return replace(finding, fault=fault, keeps_bound=False)
+    # The user's gap is relative to max(1, |objective|) in their units, and the search's in its own.
+    size = max(abs(search.upper), min(1.0, 1 / search.units.cost))
+    if search.upper - search.lower <= max(gap, 1e-12) * size:
+        search.status = "optimal"
+    elif search.status == "optimal":
+        return replace(finding, fault="The bounds were further apart than the solver took them to be.")
+    elif search.upper - search.lower > ACCURACY * size:
+        return replace(finding, fault=search.notes[-1])
+    return finding
+
+
+def _misjudged_size(price: Price, scaled: Program, search: Search, earlier: Earlier) -> str | None:
+    """An optimum that is not attained runs away in any units, so a second solve that agrees will do."""
+    units = search.units
+    is_by_simplex = scaled.is_linear or scaled.oracle is not None
+    expected = np.maximum(units.columns, units.sizes.columns / 10)
+    reached = (price.seen / expected)[~units.integer].max(initial=0.0)
+    value = units.cost * search.upper
+    is_confirmed = abs(earlier.cost - value) <= max(search.settings.gap, ACCURACY) * max(1.0, abs(value))
+    if reached > (REACH_IN_SIMPLEX if is_by_simplex else REACH_IN_CONES) and not is_confirmed:
+        return "The solution was far larger than the data suggested."
+    if 0 < price.size < units.cost / 100 and not earlier.excuses_small_objective:
+        return "The objective was far smaller than the data suggested."
+    return None
+
+
+def _first_stage_price(model: Model, search: Search) -> Price:
+    units, x = search.units, search.decision
+    violation = model.first_stage.violation(x, units)
+    seen = np.pad(beyond_noise(np.abs(x), units[: len(x)]), (0, len(units.columns) - len(x)))
+    return Price(np.nan, 0.0, violation, seen)
+
+
+def _full_price(model: Model, scaled: Program, search: Search) -> Price:
+    """An oracle's values are its user's own already."""
+    first, units, x = _first_stage_price(model, search), search.units, search.decision
+    now = model.first_stage.cost(x)
+    if scaled.oracle is not None:
+        size = abs(now) + abs(search.upper * units.cost - now)
+        return first._replace(size=size if size > NOISE**2 * units.cost else 0.0)
+    weights, violation = scaled.scenarios.probabilities, first.violation
+    later, size, squares, sums = 0.0, abs(now), np.zeros(1), np.zeros(1)
+    for scenarios, y in _reactions(scaled, search):
+        search.clock.check()
+        if not np.isfinite(y).all():
+            return first._replace(value=np.inf)
+        own = slice(len(units.columns) - y.shape[1], None)
+        y = y * units.columns[own]
+        costs, found = model.checked_reactions(x, y, scenarios, units[scaled.second_variables])
+        later += float(weights[scenarios] @ costs)
+        size += float(weights[scenarios] @ np.abs(costs))
+        violation |= found
+        squares, sums = squares + np.einsum("ki,ki->i", y, y), sums + np.ones(len(y)) @ np.abs(y)
+    first.seen[own] = beyond_noise(squares / sums.clip(1e-300), units[own])
+    if not np.isfinite(now + later):  # A hair outside an atom's domain, which `violation` has judged.
+        return first._replace(violation=violation)
+    return Price(now + later, size if size > NOISE * units.cost else 0.0, violation, first.seen)
+
+
+def _reactions(scaled: Program, search: Search) -> Iterator[tuple[Indices, Array]]:
+    """The second stage's solutions in blocks: those that the method kept, or else those of one more pass."""
+    x, possible = search.incumbent, scaled.scenarios.possible
+    assert x is not None
+    blocks: Iterable[tuple[Indices, Array]]
+    if search.reactions is not None:
+        blocks = [(possible, search.reactions)]
+    else:
+        answers = reactions(scaled, x, possible, search, search.oracle)
+        blocks = ((k, np.where(np.isfinite(found.values)[:, None], found.y, np.nan)) for k, found in answers)
+    for scenarios, y in blocks:
+        for run in runs(len(y), max(1, BLOCK_NUMBERS // (y.shape[1] + 1))):
+            yield scenarios[run], y[run]

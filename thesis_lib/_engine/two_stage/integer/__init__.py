@@ -1,0 +1,1 @@
+"""What integers need besides cuts."""

@@ -1,0 +1,275 @@
+"""A two-stage problem written in cvxpy. Its second stage is a cvxpy problem too, or an oracle."""
+
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from thesis_lib._base.probabilities import checked_probabilities
+from thesis_lib._base.scenario_names import labels_of, naming_scenarios
+from thesis_lib._base.scenarios import Scenarios as ScenarioData
+from thesis_lib._base.scenarios import check_fixed_parameters, checked_scenarios, in_scenario_order
+from thesis_lib._base.stored import digest
+from thesis_lib._engine.two_stage.models.model import Model, matrices_digest, needs_a_model
+from thesis_lib._engine.two_stage.models.variables import FirstStageVariables, listed
+from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
+from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle
+from thesis_lib.errors import InputError
+from thesis_lib.modeling.catalog import check_callbacks
+from thesis_lib.modeling.compiling import Compiled, compile_stage
+from thesis_lib.modeling.distribution import MAX_LISTED_NUMBERS
+from thesis_lib.modeling.expressions import dense
+from thesis_lib.modeling.matrices import LinearTwoStage, Names
+from thesis_lib.modeling.named_model import NamedModel, places_in, plainly
+from thesis_lib.modeling.naming import EntryNames
+from thesis_lib.modeling.program import Program
+from thesis_lib.modeling.restating import restated
+from thesis_lib.modeling.scenarios import Scenarios
+from thesis_lib.modeling.stage import Stage
+from thesis_lib.modeling.units.scaling import Units
+from thesis_lib.modeling.verifying import Solution, Violation
+
+
+def checked_model(first: Any, second: Any, scenarios: Any, probabilities: Any) -> "CvxpyModel | OracleModel":
+    """From the arguments of `TwoStageProblem`."""
+    if not isinstance(first, cp.Problem):
+        raise InputError(f"first_stage must be a cvxpy Problem, not a {type(first).__name__}.")
+    if isinstance(second, cp.Problem):
+        return CvxpyModel(first, second, scenarios, probabilities)
+    if not isinstance(second, RecourseOracle):
+        raise InputError(
+            "second_stage must be a cvxpy Problem, or an oracle with `scenario_count` and "
+            f"`solve(x, scenarios)`, not a {type(second).__name__}."
+        )
+    if scenarios is not None:
+        raise InputError("An oracle holds its own scenarios. Leave the argument `scenarios` out.")
+    return OracleModel(first, second, probabilities)
+
+
+class CvxpyModel(Model):
+    """`first` and `second` are the user's own problems, and `data` the values of the random Parameters.
+
+    Each stage is minimized after its own sign is applied, so a second-stage profit under a first-stage
+    cost is subtracted from that cost.
+    """
+
+    first_stage: FirstStageVariables
+
+    def __init__(self, first: cp.Problem, second: cp.Problem, scenarios: Any, probabilities: Any) -> None:
+        self.first, self.second = first, second
+        early, self._late = restated(first, "first_stage"), restated(second, "second_stage")
+        data = checked_scenarios(scenarios)
+        _check_parameters(early.parameters(), self._late.parameters(), data)
+        weights = checked_probabilities(in_scenario_order(probabilities, data, "probabilities"), data.count)
+        self.fixed = _fixed_values(early.parameters() + self._late.parameters(), data)
+        self.first_stage = FirstStageVariables(early)
+        self._compile(data, weights)
+
+    def _compile(self, data: ScenarioData, probabilities: Array) -> None:
+        self.data, self.probabilities, first = data, probabilities, self.first_stage
+        with naming_scenarios(self.labels):
+            self.compiled = compile_stage(
+                self._late,
+                data,
+                leading=first.variables,
+                constrain_leading=False,
+                quadratic=True,
+                where="second_stage",
+            )
+        scenarios = replace(self.compiled.scenarios, probabilities=probabilities)
+        self._program = Program(first.compiled.stage, self.compiled.stage, first.size, scenarios, self)
+
+    @property
+    def program(self) -> Program:
+        return self._program
+
+    @property
+    def labels(self) -> pd.Index | None:
+        return labels_of(self.data)
+
+    @property
+    def scenario_count(self) -> int:
+        return len(self.probabilities)
+
+    def compiled_again(self) -> "CvxpyModel":
+        return self.with_stages(self.first, self.second)
+
+    def with_stages(self, first: cp.Problem, second: cp.Problem) -> "CvxpyModel":
+        return CvxpyModel(first, second, self.data, self.probabilities)
+
+    def with_scenarios(self, data: ScenarioData, probabilities: Any = None) -> "CvxpyModel":
+        """The same two stages on other `data`, which must have been checked."""
+        other = copy(self)
+        other._compile(
+            data, checked_probabilities(in_scenario_order(probabilities, data, "probabilities"), data.count)
+        )
+        return other
+
+    def expected_value(self) -> "CvxpyModel":
+        means = {p: np.tensordot(self.probabilities, values, 1)[None] for p, values in self.data.items()}
+        return self.with_scenarios(ScenarioData(means))
+
+    def describe(self) -> dict[str, str]:
+        rows = self.first_stage.describe()
+        if self.compiled.sign != self.first_stage.sign:
+            rows["sense"] += " the first stage's objective minus the second's"
+        return rows | {
+            "second-stage variables": listed(
+                self.compiled.layout.variables[len(self.first_stage.variables) :]
+            ),
+            "random parameters": listed(list(self.data)),
+            "scenarios": f"{self.scenario_count:,}",
+        }
+
+    def named(self) -> NamedModel:
+        return _named(self.first, self.second, self.data, self.probabilities)
+
+    def matrices(self) -> LinearTwoStage:
+        """With the names of the Variables' entries, and numbered rows."""
+        matrices = LinearTwoStage.of(self.program)
+        (m1, n1), (m2, n) = matrices.first.matrix.shape, matrices.second.matrix.shape
+        entries, size = self.compiled.layout.entry_names(), self.first_stage.size
+        columns = *_padded(entries[:size], n1, "x"), *_padded(entries[size:], n - n1, "y")
+        labels = None if self.data.index is None else tuple(map(_label, self.data.index))
+        return replace(
+            matrices, names=Names(columns, _padded([], m1, "first"), _padded([], m2, "second"), labels)
+        )
+
+    def checked_reactions(
+        self, x: Array, y: Array, scenarios: Indices, units: Units
+    ) -> tuple[Array, Violation]:
+        data = {parameter: values[scenarios] for parameter, values in self.data.items()}
+        solution = Solution(self.compiled.layout, units, data, x, y)
+        cost = self._late.objective.expr * self.compiled.sign
+        # A root is steep at zero. Only where it is in play is it worth looking about for a lower cost.
+        is_steep = not cost.is_qpwa() and np.abs(y / units.columns[len(x) :]).min(initial=1.0) < 1e-4
+        costs = solution.least_values(cost) if is_steep else solution.values(cost)
+        return costs.ravel(), solution.violation(self._late)
+
+    def fingerprint(self) -> str:
+        stage = self.program.second
+        random = sum(int(part.random.sum()) for part in (stage.A.entries, stage.b, stage.c, stage.offset))
+        if self.program.is_linear and self.scenario_count * random <= MAX_LISTED_NUMBERS:
+            return matrices_digest(LinearTwoStage.of(self.program))
+        return digest([*_numbers(self.first_stage.compiled), *_numbers(self.compiled), self.probabilities])
+
+
+class OracleModel(Model):
+    """A cvxpy first stage and a user's oracle, whose values and cuts nothing here can check."""
+
+    first_stage: FirstStageVariables
+
+    def __init__(self, first: cp.Problem, oracle: RecourseOracle, probabilities: Any) -> None:
+        self.first, self.oracle, early = first, oracle, restated(first, "first_stage")
+        check_fixed_parameters(early.parameters(), ())
+        self.fixed = _fixed_values(early.parameters(), ())
+        self.first_stage = stage = FirstStageVariables(early)
+        checked = CheckedOracle(oracle, stage.sign)
+        scenarios = Scenarios((), checked_probabilities(probabilities, checked.scenario_count))
+        self._program = Program(
+            stage.compiled.stage, Stage.empty(stage.size), stage.size, scenarios, self, checked
+        )
+
+    @property
+    def program(self) -> Program:
+        return self._program
+
+    @property
+    def labels(self) -> None:
+        return None
+
+    @property
+    def scenario_count(self) -> int:
+        return self.program.scenarios.count
+
+    def compiled_again(self) -> "OracleModel":
+        return OracleModel(self.first, self.oracle, self.program.scenarios.probabilities)
+
+    def describe(self) -> dict[str, str]:
+        return self.first_stage.describe() | {
+            "second stage": f"the oracle {type(self.oracle).__name__}",
+            "scenarios": f"{self.scenario_count:,}",
+        }
+
+    def named(self) -> NamedModel:
+        """The oracle is written as a second stage that does nothing."""
+        nothing = cp.Parameter()
+        return _named(
+            self.first, cp.Problem(cp.Minimize(nothing)), ScenarioData({nothing: np.zeros(1)}), np.ones(1)
+        )
+
+    def matrices(self) -> LinearTwoStage:
+        raise needs_a_model("A file")
+
+    def expected_value(self) -> Model:
+        raise needs_a_model("The expected value problem")
+
+    def checked_reactions(
+        self, x: Array, y: Array, scenarios: Indices, units: Units
+    ) -> tuple[Array, Violation]:
+        raise needs_a_model("A check of the reactions")
+
+    def fingerprint(self) -> str:
+        """An oracle's data are its own, so it is known by its class and its `fingerprint`, if it has one."""
+        own = f"{type(self.oracle).__qualname__} {getattr(self.oracle, 'fingerprint', '')}"
+        return digest([*_numbers(self.first_stage.compiled), own, self.program.scenarios.probabilities])
+
+
+def sense(stage: cp.Problem) -> int:
+    """The factor that turns the stage's objective into a cost."""
+    return -1 if isinstance(stage.objective, cp.Maximize) else 1
+
+
+def _check_parameters(early: list[cp.Parameter], late: list[cp.Parameter], data: ScenarioData) -> None:
+    check_callbacks(early + late, data)
+    early_ids, late_ids = ({p.id for p in parameters} for parameters in (early, late))
+    for parameter in data:
+        if parameter.id in early_ids:
+            raise InputError(
+                f"The random Parameter {parameter.name()} appears in first_stage, which is decided before "
+                "it is known. Move that term or constraint to second_stage."
+            )
+        if parameter.id not in late_ids:
+            raise InputError(
+                f"scenarios has values for {parameter.name()}, which second_stage does not use. "
+                "Remove them, or check that the key is the same Parameter object as in the model."
+            )
+    check_fixed_parameters(early + late, data)
+
+
+def _fixed_values(
+    parameters: list[cp.Parameter], random: Iterable[cp.Parameter]
+) -> dict[cp.Parameter, Array]:
+    random_ids = {parameter.id for parameter in random}
+    return {p: dense(p.value).copy() for p in parameters if p.id not in random_ids}
+
+
+def _named(first: cp.Problem, second: cp.Problem, data: ScenarioData, probabilities: Array) -> NamedModel:
+    names = EntryNames.from_tables(data, [first, second])
+    places = places_in("first_stage.constraints", first.constraints)
+    places |= places_in("second_stage.constraints", second.constraints)
+    first, second = plainly(first, "first_stage"), plainly(second, "second_stage")
+    return NamedModel(first, second, first.variables(), data, probabilities, names, places)
+
+
+def _numbers(compiled: Compiled) -> Iterator[Any]:
+    stage = compiled.stage
+    yield from (repr(stage.cones), stage.integer, compiled.sign)
+    for matrix in (stage.A, stage.P):
+        yield from (matrix.rows, matrix.columns)
+    for affine in (stage.c, stage.b, stage.offset, stage.A.entries, stage.P.entries):
+        yield from (affine.constant, affine.linear)
+    yield from compiled.lifted.values.values()
+
+
+def _padded(names: list[str], count: int, prefix: str) -> tuple[str, ...]:
+    """Numbered names for what the user has not named, such as the columns that cvxpy adds."""
+    return (*names, *(f"{prefix}.{k}" for k in range(count - len(names))))
+
+
+def _label(label: object) -> str:
+    return ",".join(map(_label, label)) if isinstance(label, tuple) else str(label).removesuffix(" 00:00:00")

@@ -1,0 +1,135 @@
+"""A user's two-stage problem: its `Program`, and what only the user's own statement of it can tell.
+
+Everything here is in the user's units, and every objective is a cost.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import astuple
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from thesis_lib._base.stored import digest
+from thesis_lib.algorithms.protocols import Array, Indices
+from thesis_lib.errors import InputError
+from thesis_lib.modeling.expressions import dense
+from thesis_lib.modeling.matrices import LinearTwoStage
+from thesis_lib.modeling.named_model import NamedModel
+from thesis_lib.modeling.program import Program
+from thesis_lib.modeling.stage import Mask
+from thesis_lib.modeling.units.scaling import Units
+from thesis_lib.modeling.verifying import Violation
+
+# How far a given decision may miss a constraint, relative to its size. It allows for rounded digits.
+DECISION_TOLERANCE = 1e-6
+
+
+class NamedFirstStage(Protocol):
+    """The decision x as its user knows it. Their objective is `sign` times the cost."""
+
+    names: list[str]
+    size: int
+    sign: float
+    integer: Mask
+
+    def cost(self, x: Array, size: float = 1.0) -> float:
+        """f(x). It may lie outside an atom's domain by a solver's error on numbers of this `size`."""
+
+    def contains(self, x: Array) -> bool:
+        """Whether x meets the constraints, integrality aside, within `DECISION_TOLERANCE`."""
+
+    def violation(self, x: Array, units: Units) -> Violation:
+        """The same in detail, for a solver's x whose sizes and integers the `units` give."""
+
+    def named(self, x: Array) -> dict[str, Any]:
+        """The values by name, as results show them."""
+
+    def named_slope(self, slope: Array) -> dict[str, Any]:
+        """Numbers by name whose products with `named(x)`, entry by entry, sum to slope @ x."""
+
+    def vector(self, decision: Mapping[Any, Any]) -> Array:
+        """The inverse of `named`. Raises InputError for missing, unknown or misshapen values."""
+
+    def assign(self, x: Array | None) -> None:
+        """Fill in or clear `Variable.value`, if there are Variables."""
+
+
+class Model(ABC):
+    """`fixed` has the values with which the Parameters that are not random were compiled."""
+
+    first_stage: NamedFirstStage
+    fixed: dict[cp.Parameter, Array]
+
+    @property
+    @abstractmethod
+    def program(self) -> Program:
+        """Raises InputError if the scenarios are too many to list."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> pd.Index | None:
+        """The user's names for the scenarios, from their tables or their stoch file."""
+
+    @property
+    @abstractmethod
+    def scenario_count(self) -> int | float: ...
+
+    @abstractmethod
+    def describe(self) -> dict[str, str]:
+        """The rows of the problem's display."""
+
+    @abstractmethod
+    def named(self) -> NamedModel:
+        """Both stages in cvxpy, from which reactions, prices and diagnoses are found."""
+
+    @abstractmethod
+    def matrices(self) -> LinearTwoStage:
+        """A linear model as files state it."""
+
+    @abstractmethod
+    def expected_value(self) -> "Model":
+        """Problem (2.4.4): one scenario, with all random data at their means."""
+
+    @abstractmethod
+    def checked_reactions(
+        self, x: Array, y: Array, scenarios: Indices, units: Units
+    ) -> tuple[Array, Violation]:
+        """The cost of each row of y in its scenario, and their violation. `units` are those of (x, y)."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest of the data, by which a checkpoint knows its problem. It must never change."""
+
+    def compiled_again(self) -> "Model":
+        return self
+
+    def current(self) -> "Model":
+        """The model for the present values of its fixed Parameters."""
+        is_same = all(
+            p.value is not None and np.array_equal(dense(p.value), v) for p, v in self.fixed.items()
+        )
+        return self if is_same else self.compiled_again()
+
+    # As the `Source` of its program
+
+    def cost(self, x: Array, size: float) -> float:
+        return self.first_stage.cost(x, size)
+
+    def contains(self, x: Array) -> bool:
+        return self.first_stage.contains(x)
+
+    def expected_value_program(self) -> Program:
+        return self.expected_value().program
+
+
+def matrices_digest(matrices: LinearTwoStage) -> str:
+    factors = [part for factor in matrices.distribution.factors for part in astuple(factor)]
+    stages = [*vars(matrices.first).values(), *vars(matrices.second).values()]
+    return digest([*stages, matrices.random_rows, matrices.random_columns, *factors])
+
+
+def needs_a_model(what: str) -> InputError:
+    return InputError(f"{what} needs the second stage as a cvxpy problem, but this one is an oracle.")

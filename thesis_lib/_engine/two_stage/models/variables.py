@@ -1,0 +1,128 @@
+"""The first stage of a cvxpy model, whose decision fills in the user's Variables."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from thesis_lib._base.display import abridged
+from thesis_lib._engine.two_stage.models.model import DECISION_TOLERANCE
+from thesis_lib.algorithms.protocols import Array
+from thesis_lib.errors import InputError
+from thesis_lib.modeling.compiling import compile_stage
+from thesis_lib.modeling.domains import DOMAIN_TOLERANCE
+from thesis_lib.modeling.expressions import dense, evaluate
+from thesis_lib.modeling.units.scaling import Units
+from thesis_lib.modeling.units.sizes import Sizes
+from thesis_lib.modeling.verifying import Solution, Violation
+
+
+class FirstStageVariables:
+    """A `NamedFirstStage`. x is the first `size` columns of the compiled stage."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        if not problem.variables():
+            raise InputError(
+                "first_stage mentions no Variable, so nothing is decided before the scenario is known. "
+                "Mention each first-stage Variable in its objective or constraints, if only as 0 * sum(x)."
+            )
+        self.problem = problem
+        self.variables = problem.variables()
+        self.compiled = compile_stage(problem, quadratic=True, where="first_stage")
+        self.layout, self.sign = self.compiled.layout, self.compiled.sign
+        self.size, self.integer = self.layout.size, self.layout.integer
+        self.names = _distinct([variable.name() for variable in self.variables])
+
+    def cost(self, x: Array, size: float = 1.0) -> float:
+        stage, _, sign, lifted = self.compiled
+        if stage.shape[1] == self.size:
+            return stage.constant.objective(x)
+        values, tolerance = self.layout.unpack(x), DOMAIN_TOLERANCE * size
+        return sign * evaluate(lifted.problem.objective.expr, {}, values, domain_tolerance=tolerance).item()
+
+    def contains(self, x: Array) -> bool:
+        """The entries of x may have been rounded to six digits of the largest."""
+        largest = np.abs(x).max()
+        size = largest + min(1.0, 100 * largest or 1.0)
+        sizes = Sizes(np.full(self.size, 10 * size), 1.0)
+        is_within_bounds = np.abs(x - self.layout.clipped(x)).max() <= DECISION_TOLERANCE * size
+        return (
+            bool(is_within_bounds)
+            and self.violation(x, replace(Units.ones(self.size), sizes=sizes)).broken is None
+        )
+
+    def violation(self, x: Array, units: Units) -> Violation:
+        return Solution(self.layout, units, {}, x).violation(self.problem)
+
+    def named(self, x: Array) -> dict[str, Any]:
+        return self._by_name(self.layout.clipped(x))
+
+    def named_slope(self, slope: Array) -> dict[str, Any]:
+        """The two entries of a symmetric Variable that share a column share its slope."""
+        columns = np.concatenate([self.layout.columns(variable).ravel() for variable in self.variables])
+        return self._by_name(slope / np.bincount(columns[columns >= 0]))
+
+    def _by_name(self, x: Array) -> dict[str, Any]:
+        values = self.layout.unpack(x).values()
+        return {name: v if v.ndim else float(v) for name, v in zip(self.names, values, strict=True)}
+
+    def vector(self, decision: Mapping[Any, Any]) -> Array:
+        name_of = {id(variable): name for variable, name in zip(self.variables, self.names, strict=True)}
+        given = {name_of.get(id(key), str(key)): value for key, value in decision.items()}
+        if set(given) != set(self.names):
+            raise InputError(
+                f"The decision gives {abridged(given)}, but the first-stage Variables are "
+                f"{abridged(self.names)}. Give a value for each, by Variable or by name."
+            )
+        pairs = zip(self.names, self.variables, strict=True)
+        values = [_checked_value(name, variable, given[name]) for name, variable in pairs]
+        x = self.layout.pack(values)
+        for name, value, stored in zip(self.names, values, self.layout.unpack(x).values(), strict=True):
+            if not np.allclose(value, stored):
+                raise InputError(f"The decision's {name} lacks the symmetry or the zeros of its Variable.")
+        return x
+
+    def assign(self, x: Array | None) -> None:
+        self.layout.assign(None if x is None else self.layout.clipped(x))
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "sense": "minimize" if self.sign > 0 else "maximize",
+            "first-stage variables": listed(self.variables, self.names),
+        }
+
+
+def listed(leaves: list[Any], names: list[str] | None = None) -> str:
+    """Variables or Parameters with their shapes, as in `x (2, 3), t`."""
+
+    def shown(leaf: Any, name: str) -> str:
+        kind = [word for word in ("boolean", "integer") if leaf.attributes[word]]
+        details = ", ".join([*([" x ".join(map(str, leaf.shape))] if leaf.shape else []), *kind])
+        return f"{name} ({details})" if details else name
+
+    return abridged(map(shown, leaves, names or [leaf.name() for leaf in leaves]), most=30)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Number the Variables that share a name, so that none hides another in a result."""
+    seen: Counter[str] = Counter()
+    result = []
+    for name in names:
+        seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return result
+
+
+def _checked_value(name: str, variable: cp.Variable, value: Any) -> Array:
+    try:
+        array = dense(value)
+    except (TypeError, ValueError):
+        raise InputError(f"The decision's {name} is not an array of numbers: {value!r}.") from None
+    if array.squeeze().shape != tuple(length for length in variable.shape if length != 1):
+        raise InputError(f"The decision's {name} has shape {array.shape}, but needs {variable.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"The decision's {name} holds NaN or infinity. Give finite values.")
+    return array.reshape(variable.shape)

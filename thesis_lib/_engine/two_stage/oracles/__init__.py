@@ -1,0 +1,1 @@
+"""Solving the second stage of many scenarios at one first-stage decision."""

@@ -1,1 +1,0 @@
-"""What is asked about a problem or a decision: its outcomes, information, risk and sampling error."""

@@ -1,1 +1,0 @@
-"""Two-stage problems with conic parts, solved by Clarabel."""

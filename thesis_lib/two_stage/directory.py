@@ -1,0 +1,62 @@
+"""Finding what a user asks for in a written model, whether by object, by label or by its name in a file."""
+
+from collections import defaultdict
+from typing import Any
+
+import cvxpy as cp
+
+from thesis_lib._engine.two_stage.models.smps_in_cvxpy import ROW
+from thesis_lib.algorithms.protocols import Array
+from thesis_lib.errors import InputError
+from thesis_lib.modeling.named_model import NamedModel, origin_of
+from thesis_lib.modeling.restating import Auxiliary
+from thesis_lib.modeling.shifts import can_move
+
+Piece = tuple[Any, Any]  # a Variable or a constraint, and which of its entries are meant
+
+
+def variables_by_name(variables: list[cp.Variable], written: NamedModel) -> dict[str, list[Piece]]:
+    found: dict[str, list[Piece]] = defaultdict(list)
+    for variable in variables:
+        if written.has_named_entries:
+            for entry, name in enumerate(written.names.known[variable.id]):
+                found[name].append((variable, entry))
+        elif not isinstance(variable, Auxiliary):
+            found[variable.name()].append((variable, ...))
+    return dict(found)
+
+
+class Constraints:
+    """Those of one stage. A row with a range, or a penalized equation, is in an upper and a lower piece."""
+
+    def __init__(self, stage: cp.Problem, written: NamedModel) -> None:
+        self.by_name: dict[str, list[Piece]] = defaultdict(list)
+        self._by_origin: dict[int, list[Piece]] = defaultdict(list)
+        self._has_rows = written.has_named_entries
+        for constraint in {constraint.id: constraint for constraint in stage.constraints}.values():
+            origin = origin_of(constraint)
+            self._by_origin[id(origin)].append((constraint, ...))
+            if self._has_rows and origin.label == ROW:
+                for entry, name in enumerate(written.names.known[constraint.id]):
+                    self.by_name[name].append((constraint, entry))
+            elif origin.label and not self._has_rows:
+                self.by_name[origin.label].append((constraint, ...))
+
+    def __contains__(self, wanted: Any) -> bool:
+        return wanted in self.by_name if isinstance(wanted, str) else id(wanted) in self._by_origin
+
+    def labelled(self, label: str) -> cp.Constraint:
+        origins = {id(origin): origin for origin in (origin_of(piece) for piece, _ in self.by_name[label])}
+        if len(origins) > 1:
+            raise InputError(f"{len(origins)} constraints are labelled {label!r}. Pass the one you mean.")
+        return origins.popitem()[1]
+
+    def dual(self, wanted: cp.Constraint | str, duals: dict[int, list[Array]]) -> list[Array]:
+        """The parts of the dual of its only piece, or those of the upper less those of the lower."""
+        if isinstance(wanted, str) and not self._has_rows:
+            wanted = self.labelled(wanted)
+        if not isinstance(wanted, str) and not can_move(wanted):
+            raise InputError(f"A {type(wanted).__name__} constraint has no dual.")
+        pieces = self.by_name[wanted] if isinstance(wanted, str) else self._by_origin[id(wanted)]
+        upper, *lower = ([part[:, entry] for part in duals[piece.id]] for piece, entry in pieces)
+        return [part - sum(side[i] for side in lower) for i, part in enumerate(upper)]

@@ -1,1 +1,0 @@
-"""What integers need besides cuts: small big Ms, early decisions, and a checked extensive form."""

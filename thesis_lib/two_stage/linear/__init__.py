@@ -1,1 +1,0 @@
-"""Linear and mixed-integer two-stage programs in matrix form, and the parts that solve them."""

@@ -1,0 +1,76 @@
+"""What `TwoStageProblem.evaluate` returns."""
+
+from typing import Any
+
+import numpy as np
+from pandas.plotting import PlotAccessor
+
+from thesis_lib._base import checks, style
+from thesis_lib._base.labelled_table import LabelledTable
+from thesis_lib._base.scenario_names import scenario_index
+from thesis_lib._engine.two_stage.models.model import Model
+from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib._engine.two_stage.solving import recourse_costs
+from thesis_lib.algorithms.protocols import Array
+from thesis_lib.two_stage import pictures
+from thesis_lib.two_stage.information import expectation
+
+
+class Outcomes(LabelledTable):
+    """A DataFrame with a row for each scenario, whose `plot()` draws the distribution of `total`."""
+
+    def cvar(self, alpha: float = 0.95) -> float:
+        """The mean of the worst 1 - alpha of the totals."""
+        sign = -1.0 if self.attrs["sense"] == "maximize" else 1.0
+        costs, probabilities = sign * self["total"].to_numpy(), self["probability"].to_numpy()
+        tail, worst_first = 1 - checks.probability("alpha", alpha), np.argsort(-costs, kind="stable")
+        reached = np.minimum(np.cumsum(probabilities[worst_first]) / probabilities.sum(), tail)
+        return sign * expectation(np.diff(reached, prepend=0.0) / tail, costs[worst_first])
+
+    @property
+    def plot(self) -> Any:  # type: ignore[override]
+        """`plot(ax=None, alpha=0.95)` draws a histogram with the mean and CVaR. All else is as in pandas."""
+        return _Plot(self)
+
+
+class _Plot(PlotAccessor):
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        outcomes: Any = self._parent
+        if len(args) == 1 and hasattr(args[0], "figure"):
+            return self(ax=args[0], **options)
+        if args or set(options) - {"ax", "alpha"}:
+            return super().__call__(*args, **options)
+        alpha = options.get("alpha", 0.95)
+        cvar, totals, probabilities = outcomes.cvar(alpha), outcomes["total"], outcomes["probability"]
+        name = f"total, to be {outcomes.attrs['sense']}d"
+        ax = pictures.histogram(totals.to_numpy(), probabilities.to_numpy(), name, options.get("ax"))
+        if np.isfinite(cvar):
+            tail = f"CVaR, the mean of the worst {100 * (1 - alpha):.3g}%"
+            pictures.mark(ax, cvar, tail, style.VERMILION, "--")
+        return ax
+
+
+def outcomes_of(model: Model, x: Array, settings: Settings) -> Outcomes:
+    first, probabilities, labels = model.first_stage, model.program.scenarios.probabilities, model.labels
+    now, later = first.cost(x), recourse_costs(model.program, x, Search(settings))
+    table = Outcomes({"probability": probabilities}, scenario_index(None, len(probabilities)))
+    table["first_stage"], table["second_stage"] = first.sign * now, first.sign * later
+    table["total"] = first.sign * (now + later)
+    if labels is not None:
+        table["label"] = labels.to_flat_index()
+    table.attrs.update(
+        expected=first.sign * (now + expectation(probabilities, later)),
+        standard_error=_standard_error(probabilities, later),
+        sense="minimize" if first.sign > 0 else "maximize",
+    )
+    return table
+
+
+def _standard_error(probabilities: Array, costs: Array) -> float:
+    """That of the weighted mean of independent draws. For equal weights it is s / sqrt(S)."""
+    weights, costs = probabilities[probabilities > 0], costs[probabilities > 0]
+    if len(costs) < 2 or not np.isfinite(costs).all():
+        return np.nan
+    deviations = costs - np.average(costs, weights=weights)
+    return float(np.sqrt(np.sum((weights * deviations) ** 2) * len(costs) / (len(costs) - 1)))

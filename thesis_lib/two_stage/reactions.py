@@ -1,0 +1,181 @@
+"""What `TwoStageProblem.recourse` returns."""
+
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from thesis_lib._base.display import Summarized, abridged
+from thesis_lib._base.scenario_names import label_text, scenario_index, scenario_text
+from thesis_lib._engine.two_stage.responses import responses
+from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib.algorithms.protocols import Array, Indices
+from thesis_lib.errors import InputError
+from thesis_lib.modeling.expressions import dense, evaluate
+from thesis_lib.modeling.named_model import NamedModel
+from thesis_lib.modeling.naming import item_text
+from thesis_lib.modeling.variables import Layout
+from thesis_lib.two_stage import pictures
+from thesis_lib.two_stage.directory import Constraints, variables_by_name
+
+Item: TypeAlias = cp.Expression | cp.Constraint | str
+
+NO_DUALS = "Integer recourse has no duals. Those of its relaxation follow problem.solve(relax=True)."
+
+
+class Reactions(Summarized):
+    """The best reaction to each scenario, and each scenario's prices, at one first-stage decision.
+
+    Arrays have the scenario first. They hold NaN where a scenario is infeasible or unbounded.
+
+    variables, constraints: the names and labels in the second stage, or its SMPS columns and rows.
+    scenarios: the positions of the scenarios that were solved.
+    has_duals: false under integer recourse.
+    probabilities, status: a Series each, indexed by the scenarios' labels.
+    """
+
+    _TITLE = "Reactions"
+
+    def __init__(self, written: NamedModel, decision: Array, scenarios: Indices, settings: Settings) -> None:
+        found = responses(written, decision, scenarios, settings)
+        self._written, self._duals = written, found.duals
+        self._random: dict[Any, Array] = {key: data[scenarios] for key, data in written.scenarios.items()}
+        self._random |= found.values
+        fixed = written.first.parameters() + written.second.parameters()
+        self._known = {p: dense(p.value).copy() for p in fixed if _is_fixed(p, written)}
+        self._known |= Layout(written.decided).unpack(decision)
+        self._variables = variables_by_name([*written.decided, *written.reacting], written)
+        self._constraints = Constraints(written.second, written)
+        self.variables = list(variables_by_name(written.reacting, written))
+        self.constraints = list(self._constraints.by_name)
+        index = scenario_index(written.labels, len(written.probabilities))[scenarios]
+        self.scenarios, self.has_duals = scenarios, found.duals is not None
+        self.probabilities = pd.Series(written.probabilities[scenarios], index, name="probability")
+        self.status = pd.Series(found.status, index, name="status")
+
+    def value(self, expression: cp.Expression | str) -> Array:
+        """A Variable, its name, an SMPS column, or any expression of both stages and the Parameters."""
+        if isinstance(expression, str):
+            expression = self._variable(expression)
+        if not isinstance(expression, cp.Expression):
+            hint = " For a constraint, call dual()." if isinstance(expression, cp.Constraint) else ""
+            raise InputError(
+                f"value() takes an expression or a name, not a {type(expression).__name__}.{hint}"
+            )
+        known = {id(leaf) for leaf in (*self._random, *self._known)}
+        if strangers := [v.name() for v in expression.variables() if id(v) not in known]:
+            raise InputError(f"{abridged(strangers)} is in neither stage. Use the problem's own Variables.")
+        return np.array(evaluate(expression, self._random, self._known))
+
+    def dual(self, constraint: cp.Constraint | str) -> Any:
+        """Each scenario's own `dual_value` of a second-stage constraint, its label, or an SMPS row.
+
+        It is not weighted by the probability, and has cvxpy's sign. A cone such as `cp.SOC` gives a list,
+        with an array for each argument.
+        """
+        if not isinstance(constraint, cp.Constraint | str):
+            raise InputError(f"dual() takes a constraint or a name, not a {type(constraint).__name__}.")
+        if self._duals is None:
+            raise InputError(NO_DUALS)
+        if constraint not in self._constraints:
+            raise self._unknown(constraint)
+        parts = self._constraints.dual(constraint, self._duals)
+        return parts[0] if len(parts) == 1 else parts
+
+    def frame(self, item: Item | list[Item]) -> pd.DataFrame:
+        """`value` or `dual` as a table, with a row for each scenario and a column for each entry.
+
+        The items of a list stand side by side.
+        """
+        if isinstance(item, list):
+            return self._side_by_side(item)
+        name, item = _name_of(item), self._resolved(item)
+        data = self.value(item) if isinstance(item, cp.Expression) else self.dual(item)
+        if isinstance(data, list):
+            raise InputError(f"The dual of `{name}` has several parts. Call dual() for them.")
+        columns = None if data.ndim == 1 else self._written.names.of(item)
+        if columns is None or columns.shape != data.shape[1:]:
+            columns = _positions(data.shape[1:], name)
+        return pd.DataFrame(data.reshape(len(data), -1), self.status.index, columns)
+
+    def plot(self, item: Item | list[Item], ax: Any = None) -> Any:
+        """Draw the distribution of `frame(item)`: a histogram of a scalar, or a fan of several entries."""
+        table, weights = self.frame(item), self.probabilities.to_numpy()
+        items = item if isinstance(item, list) else [item]
+        is_price = not any(isinstance(self._resolved(part), cp.Expression) for part in items)
+        if len(items) > 1:
+            name = "price" if is_price else "value"
+        else:
+            name = f"price of {_name_of(items[0])}" if is_price else _name_of(items[0])
+        if table.shape[1] == 1:
+            return pictures.histogram(table.iloc[:, 0].to_numpy(), weights, name, ax)
+        return pictures.fan(table, weights, name, ax)
+
+    def _side_by_side(self, items: list[Item]) -> pd.DataFrame:
+        if not items:
+            raise InputError("The list is empty. Give at least one expression, constraint or name.")
+        tables = [self.frame(item) for item in items]
+        for item, table in zip(items, tables, strict=True):
+            if table.shape[1] > 1:
+                table.columns = [f"{_name_of(item)} at {label_text(entry)}" for entry in table.columns]
+        return pd.concat(tables, axis=1)
+
+    def _resolved(self, item: Item) -> Item:
+        """The expression or constraint that a name stands for. An SMPS row stays a name."""
+        if not isinstance(item, str):
+            return item
+        if item in self._variables and item in self._constraints:
+            raise InputError(f"{item!r} names both a variable and a constraint. Call value() or dual().")
+        if item in self._constraints:
+            return item if self._written.has_named_entries else self._constraints.labelled(item)
+        if item not in self._variables and item in Constraints(self._written.first, self._written):
+            raise self._unknown(item)
+        return self._variable(item)
+
+    def _variable(self, name: str) -> cp.Expression:
+        found = self._variables.get(name, [])
+        if len(found) > 1:
+            raise InputError(f"{len(found)} Variables are named {name!r}. Pass the one you mean.")
+        if not found:
+            raise InputError(
+                f"No variable is named {name!r}. The second stage decides {abridged(self.variables)}."
+            )
+        variable, entry = found[0]
+        return variable if entry is ... else variable[entry]
+
+    def _unknown(self, constraint: cp.Constraint | str) -> InputError:
+        name = _name_of(constraint)
+        if constraint in Constraints(self._written.first, self._written):
+            return InputError(
+                f"`{name}` belongs to the first stage, so it has one price for all scenarios. "
+                "Read problem.prices(), or the constraint's dual_value."
+            )
+        return InputError(
+            f"The second stage has no constraint `{name}`. Pass the same object that it lists, the text "
+            "of its set_label(), or the name of an SMPS row."
+        )
+
+    def _summary(self) -> dict[str, str]:
+        rows = {"scenarios": f"{len(self.scenarios):,}", "variables": abridged(self.variables)}
+        for status in ("infeasible", "unbounded"):
+            if len(failed := self.scenarios[self.status == status]):
+                rows[status] = abridged(scenario_text(k, self._written.labels) for k in failed)
+        return rows | ({"duals": "none, for integer recourse"} if self._duals is None else {})
+
+
+def _name_of(item: Any) -> str:
+    if not isinstance(item, str | cp.Expression | cp.Constraint):
+        raise InputError(f"Give an expression, a constraint or a name, not a {type(item).__name__}.")
+    return item if isinstance(item, str) else item_text(item)
+
+
+def _is_fixed(parameter: cp.Parameter, written: NamedModel) -> bool:
+    is_random = any(parameter is key for key in written.scenarios)
+    return not is_random and not isinstance(parameter, cp.CallbackParam)
+
+
+def _positions(shape: tuple[int, ...], name: str) -> pd.Index:
+    if len(shape) > 1:
+        return pd.MultiIndex.from_product([range(length) for length in shape])
+    return pd.RangeIndex(shape[0], name=name) if shape else pd.Index([name])

@@ -1,1 +1,0 @@
-"""Step 1 of the Benders loop: rules for where to look next."""

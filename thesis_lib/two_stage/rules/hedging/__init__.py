@@ -1,1 +1,0 @@
-"""Progressive hedging (section 1.4 of the thesis)."""

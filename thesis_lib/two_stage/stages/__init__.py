@@ -1,1 +1,0 @@
-"""From the stages as their user states them to the model that holds them."""
