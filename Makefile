@@ -39,7 +39,7 @@ test-processors: $(READY) ## Run make test three times, with NumPy, OpenBLAS and
 	NUMBA_CPU_NAME=generic $(MAKE) test
 
 test-atoms: $(READY) ## Test every case of every cvxpy atom, of which make test takes a sample
-	THESIS_LIB_EVERY_ATOM=1 $(BIN)/python -m pytest -q --numprocesses logical --maxprocesses 4 tests/modeling/test_every_atom.py
+	THESIS_LIB_EVERY_ATOM=1 $(BIN)/python -m pytest -q --numprocesses logical --maxprocesses 4 tests/model/test_every_atom.py
 
 lint: $(READY) ## Run ruff on all code and mypy on the source
 	$(BIN)/ruff check .

@@ -9,13 +9,13 @@ from distributed import Client, LocalCluster
 
 import thesis_lib as tl
 from benchmarks.harness import Results, best_time
+from thesis_lib._engine.model.scenarios import Scenarios
 from thesis_lib._engine.two_stage.oracles import cluster
 from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass
 from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Proposal
-from thesis_lib.modeling.scenarios import Scenarios
 from thesis_lib.studies import waste
 from thesis_lib.studies.waste.oracle import FlowOracle
 

@@ -141,7 +141,7 @@ def test_ctrl_c_ends_a_long_solve(method, monkeypatch):
 
 
 def test_the_limit_is_heard_inside_the_simplex(monkeypatch):
-    from thesis_lib.solvers.kernels import simplex
+    from thesis_lib._engine.solvers.kernels import simplex
 
     problem = portfolio(sample_returns(60, 500, 0)[:, 1:])
     monkeypatch.setattr(simplex, "_WORK_BETWEEN_TICKS", 1)

@@ -16,16 +16,18 @@ import yaml
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-LEVELS = {
-    "studies": 5,
-    "report": 5,
-    "formats": 4,
-    "two_stage": 3,
-    "chance": 3,
-    "_engine": 2.5,
-    "modeling": 2,
-    "solvers": 1,
-}
+# A part imports only from itself and from the layers below its own.
+LAYERS = [
+    ["errors", "algorithms"],
+    ["_base"],
+    ["_engine.solvers"],
+    ["_engine.model"],
+    ["_engine.two_stage", "_engine.chance"],
+    ["two_stage", "chance"],
+    ["formats"],
+    ["studies", "report"],
+]
+LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
 
 def imports(path):
@@ -36,24 +38,20 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def part_of(name):
+    return next((part for part in LEVELS if f"{name}.".startswith(f"thesis_lib.{part}.")), None)
+
+
 def test_imports_run_one_way():
     wrong = []
     for path in (ROOT / "thesis_lib").rglob("*.py"):
-        part = path.relative_to(ROOT / "thesis_lib").parts[0]
-        for name in imports(path) if part != "__init__.py" else ():
-            package, _, rest = name.partition(".")
-            other = rest.partition(".")[0]
-            upwards = (
-                package == "thesis_lib"
-                and other in LEVELS
-                and other != part
-                and LEVELS[other] >= LEVELS.get(part, 0)
-            )
-            if (
-                upwards
-                or name == "thesis_lib"
-                or (package in ("highspy", "clarabel", "numba") and part != "solvers")
-            ):
+        part = part_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for name in imports(path) if part else ():
+            other, package = part_of(name), name.partition(".")[0]
+            is_upwards = other not in (None, part) and LEVELS[other] >= LEVELS[part]
+            is_across = other and {part.split(".")[-1], other.split(".")[-1]} == {"two_stage", "chance"}
+            is_a_solver = package in ("highspy", "clarabel", "numba") and part != "_engine.solvers"
+            if is_upwards or is_across or is_a_solver or (package == "thesis_lib" and other is None):
                 wrong.append(f"{path.relative_to(ROOT)} imports {name}")
     assert not wrong
 

@@ -104,7 +104,7 @@ def test_a_change_in_the_library_counts_where_it_is_used(tmp_path, monkeypatch):
         defined(f"def experiment(): return tl.{name}", tl=tl) for name in ("ChanceProblem", "TwoStageProblem")
     ]
     before = [fingerprint.fingerprint(experiment) for experiment in experiments]
-    with (library / "solvers" / "kernels" / "simplex_kernel.py").open("a") as file:
+    with (library / "_engine" / "solvers" / "kernels" / "simplex_kernel.py").open("a") as file:
         file.write("PIVOT_TOLERANCE = 1e-3\n")
     assert [fingerprint.fingerprint(e) == old for e, old in zip(experiments, before, strict=True)] == [
         False,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.highs import HighsModel
 
 
 def covering(seed, m=8, n=12):

@@ -13,15 +13,15 @@ import pytest
 
 from tests.two_stage.linear.programs import random_program
 from thesis_lib._base.background import BackgroundSolve
-from thesis_lib.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.highs import HighsModel
 
 ROOT = Path(__file__).parents[2]
 # The factor of this random matrix is nearly dense, so one factorization takes minutes.
 LONG_FACTORIZATION = """
 import sys
 import numpy as np, scipy.sparse as sp
-from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Cone, ConeProgram
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import Cone, ConeProgram
 
 A = sp.random_array((24_000, 12_000), density=4e-4, format="csc", rng=np.random.default_rng(0))
 program = ConeProgram(-A.sum(axis=0), A, np.ones(24_000), (Cone("nonneg", 24_000),))

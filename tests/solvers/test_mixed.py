@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from thesis_lib.modeling.compiling import compile_stage
-from thesis_lib.solvers.mixed import MixedProgram
+from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.solvers.mixed import MixedProgram
 
 CURVES = {
     "linear": lambda v: cp.norm(v, 1),

@@ -12,11 +12,11 @@ import numba
 import numpy as np
 import pytest
 
-from thesis_lib.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.highs import HighsModel
 
 ROOT = Path(__file__).parents[2]
 KERNEL = """
-from thesis_lib.solvers.kernels.compiling import kernel
+from thesis_lib._engine.solvers.kernels.compiling import kernel
 
 @kernel()
 def double(x):
@@ -25,7 +25,7 @@ def double(x):
 FORK = """
 import multiprocessing
 import numpy as np
-from thesis_lib.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.highs import HighsModel
 
 def knapsack(**options):
     weights = np.random.default_rng(0).integers(1, 30, (6, 20))

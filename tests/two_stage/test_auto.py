@@ -6,8 +6,8 @@ import pytest
 
 import thesis_lib as tl
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from thesis_lib._engine.solvers.interior import path
 from thesis_lib._engine.two_stage import choice, interior
-from thesis_lib.solvers.interior import path
 from thesis_lib.studies import examples
 
 

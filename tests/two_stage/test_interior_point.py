@@ -14,8 +14,8 @@ import thesis_lib as tl
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from tests.two_stage.random_models import KINDS, RandomModel
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.solvers.interior import path, systems
 from thesis_lib._engine.two_stage import interior
-from thesis_lib.solvers.interior import path, systems
 from thesis_lib.studies import examples
 
 SEEDS = st.integers(0, 10_000)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import thesis_lib as tl
-from thesis_lib.solvers import clarabel
+from thesis_lib._engine.solvers import clarabel
 from thesis_lib.studies import examples
 
 METHODS = ["auto", "benders", "level", "extensive"]

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.guarantees.rank import support_rank
 from thesis_lib.chance.guarantees.theorem import Sample
 from thesis_lib.chance.path import Step
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.run import Run
-from thesis_lib.modeling.variables import Layout
 
 
 def report(run: Run, method: str) -> ChanceResult:

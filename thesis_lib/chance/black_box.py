@@ -7,8 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.errors import InputError
-from thesis_lib.solvers.cones import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thesis_lib.solvers.cones import Array
+from thesis_lib._engine.solvers.cones import Array
 
 Indices = Sequence[int] | np.ndarray
 ROUNDING = 1e-12  # Weights such as 0.1 do not add up exactly.

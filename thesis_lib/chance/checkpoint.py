@@ -7,13 +7,13 @@ from dataclasses import asdict
 import numpy as np
 
 from thesis_lib._base import stored
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.path import Path, Step
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Slacks
 from thesis_lib.chance.statement import Statement
 from thesis_lib.errors import InputError
-from thesis_lib.solvers.cones import Array
 
 KIND, VERSION = "Pool & Discard checkpoint", 2
 

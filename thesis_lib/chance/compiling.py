@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.model.units import pilot
+from thesis_lib._engine.model.units.cones import ConeRows
+from thesis_lib._engine.model.units.scaling import judged_rows
+from thesis_lib._engine.model.units.sizes import Sizes, fitted
+from thesis_lib._engine.solvers.cones import Array, Cone, rows_of
 from thesis_lib.chance.model import Blocks, Model
 from thesis_lib.chance.system import ONE, System, Terms
-from thesis_lib.modeling.units import pilot
-from thesis_lib.modeling.units.cones import ConeRows
-from thesis_lib.modeling.units.scaling import judged_rows
-from thesis_lib.modeling.units.sizes import Sizes, fitted
-from thesis_lib.solvers.cones import Array, Cone, rows_of
 
 
 class Scales(NamedTuple):
@@ -108,7 +108,7 @@ def scaled_model(system: System, sizes: Sizes, scales: Scales, *, linearized: bo
 
 
 def _scales(system: System, sizes: Sizes) -> Scales:
-    """As `modeling.units.scaling`, with every variable near 1, as the tolerances of pooling assume."""
+    """As `model.units.scaling`, with every variable near 1, as the tolerances of pooling assume."""
     rows, count = ConeRows(system.cones), len(system.few)
     columns = np.where(system.integer, 1.0, 2.0 ** np.round(np.log2(sizes.columns)))
     entries = abs(rows.mixing @ sp.hstack([A for A, _ in system.few], format="csr"))

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import solve_integer
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
 from thesis_lib.chance.pools.slacks import Slacks
 from thesis_lib.chance.run import Run
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram
 
 
 def solve_cvar(run: Run) -> None:

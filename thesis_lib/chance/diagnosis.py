@@ -9,12 +9,8 @@ import numpy as np
 
 from thesis_lib._base.display import abridged
 from thesis_lib._base.scenario_names import scenario_text
-from thesis_lib.chance.black_box import BlackBox
-from thesis_lib.chance.result import ChanceResult
-from thesis_lib.chance.statement import is_random
-from thesis_lib.errors import SolverError
-from thesis_lib.modeling.diagnosis.conflicts import irreducible
-from thesis_lib.modeling.diagnosis.table import (
+from thesis_lib._engine.model.diagnosis.conflicts import irreducible
+from thesis_lib._engine.model.diagnosis.table import (
     Diagnosis,
     nothing_found,
     unexplained,
@@ -22,10 +18,14 @@ from thesis_lib.modeling.diagnosis.table import (
     why_infeasible,
     why_unbounded,
 )
-from thesis_lib.modeling.named_model import NamedModel, places_in, plainly, stand_for
-from thesis_lib.modeling.naming import EntryNames
-from thesis_lib.modeling.restating import restated_chance
-from thesis_lib.solvers.cones import Array
+from thesis_lib._engine.model.named_model import NamedModel, places_in, plainly, stand_for
+from thesis_lib._engine.model.naming import EntryNames
+from thesis_lib._engine.model.restating import restated_chance
+from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.chance.black_box import BlackBox
+from thesis_lib.chance.result import ChanceResult
+from thesis_lib.chance.statement import is_random
+from thesis_lib.errors import SolverError
 
 
 class Given(NamedTuple):

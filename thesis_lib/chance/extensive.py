@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from thesis_lib._engine.solvers.cones import is_polyhedral
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import solve_integer
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
 from thesis_lib.chance.run import Run
-from thesis_lib.solvers.cones import is_polyhedral
 
 
 def solve_extensive(run: Run) -> None:

@@ -13,8 +13,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib.modeling.expressions import dense
-from thesis_lib.modeling.lifting import rebuilt
+from thesis_lib._engine.model.expressions import dense
+from thesis_lib._engine.model.lifting import rebuilt
 
 
 class _Pieces(NamedTuple):

@@ -7,14 +7,14 @@ import cvxpy as cp
 
 from thesis_lib._base.probabilities import checked_probabilities
 from thesis_lib._base.scenarios import Scenarios, check_fixed_parameters, checked_scenarios, in_scenario_order
+from thesis_lib._engine.model.catalog import check_callbacks
+from thesis_lib._engine.model.lifting import has_parametric_bounds, lift
+from thesis_lib._engine.model.restating import Auxiliary, restated, restated_chance
+from thesis_lib._engine.model.rows import as_rows, summands
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.statement import Group, Statement, is_random
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.catalog import check_callbacks
-from thesis_lib.modeling.lifting import has_parametric_bounds, lift
-from thesis_lib.modeling.restating import Auxiliary, restated, restated_chance
-from thesis_lib.modeling.rows import as_rows, summands
-from thesis_lib.modeling.variables import Layout
 
 
 def checked_statement(

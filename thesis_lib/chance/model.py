@@ -15,12 +15,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.lifting import Lifted
+from thesis_lib._engine.model.units.sizes import Sizes
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral
 from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.system import ONE, System, Terms
-from thesis_lib.modeling.lifting import Lifted
-from thesis_lib.modeling.units.sizes import Sizes
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram, is_polyhedral
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ import numpy as np
 
 from thesis_lib._base import checks
 from thesis_lib._base.stored import FilePath
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.budget import ROUNDING, Budget
 from thesis_lib.chance.guarantees.choice import CERTIFICATES, certificate_for, theorem_obstacle
 from thesis_lib.chance.guarantees.formulas import most_discards
@@ -19,8 +21,6 @@ from thesis_lib.chance.pools.slacks import Scenarios
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.steps import UserFunctions
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array
 
 
 class Margin(NamedTuple):

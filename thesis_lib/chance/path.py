@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from thesis_lib.solvers.cones import Array
+from thesis_lib._engine.solvers.cones import Array
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
 from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.algorithms.pooling import Pooling
@@ -12,7 +13,6 @@ from thesis_lib.chance.pools.relaxations import ParallelMap, Relaxation
 from thesis_lib.chance.pools.separation import Separator
 from thesis_lib.chance.pools.slacks import Scan
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.cones import Array
 
 _STAGES = (2**12, 2**16, 2**20)
 

@@ -12,15 +12,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._engine.model.duals import as_in_cvxpy, multipliers, values_as
+from thesis_lib._engine.model.expressions import dense
+from thesis_lib._engine.model.shifts import shifted
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks
 from thesis_lib.chance.run import Run
 from thesis_lib.chance.statement import Statement, is_random
-from thesis_lib.modeling.duals import as_in_cvxpy, multipliers, values_as
-from thesis_lib.modeling.expressions import dense
-from thesis_lib.modeling.shifts import shifted
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array
 
 _TIGHT = 1e-4  # A relative slack. Rows that are not quite tight do no harm.
 

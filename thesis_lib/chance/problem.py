@@ -18,6 +18,10 @@ from thesis_lib._base.probabilities import checked_probabilities
 from thesis_lib._base.scenario_names import labels_of, naming_scenarios
 from thesis_lib._base.scenarios import in_scenario_order
 from thesis_lib._base.stored import FilePath
+from thesis_lib._engine.model.duals import fill_in
+from thesis_lib._engine.model.first_release import as_first_release
+from thesis_lib._engine.model.restating import Auxiliary, completed
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance import methods
 from thesis_lib.chance.answer import report
 from thesis_lib.chance.black_box import BlackBox
@@ -35,10 +39,6 @@ from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.steps import ChanceStep, UserError
 from thesis_lib.chance.violations import Estimate, Violations
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.duals import fill_in
-from thesis_lib.modeling.first_release import as_first_release
-from thesis_lib.modeling.restating import Auxiliary, completed
-from thesis_lib.modeling.variables import Layout
 
 
 def _solve(statement: Statement, name: str, given: dict[str, Any]) -> ChanceResult:

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
+from thesis_lib._engine.model.units.sizes import Sizes
+from thesis_lib._engine.solvers.cones import Array, Cone
 from thesis_lib.chance.compiling import Scales, TermTable, scaled_model
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.system import System, cone_numbers
-from thesis_lib.modeling.units.sizes import Sizes
-from thesis_lib.solvers.cones import Array, Cone
 
 
 def model_as_released(system: System, hints: Array) -> Model:

@@ -10,6 +10,7 @@ import numpy as np
 from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import Threads, one_blas_thread
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
 from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.checkpoint import Checkpoint, identity_of
@@ -23,7 +24,6 @@ from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.steps import ChanceStep
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.cones import Array
 
 
 class Run:

@@ -10,6 +10,9 @@ import numpy as np
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenarios import Scenarios as LabelledScenarios
 from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._engine.model.expressions import Array, evaluate
+from thesis_lib._engine.model.lifting import lift
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.compiling import estimated_sizes, model_of
 from thesis_lib.chance.flattening import flattened
@@ -18,9 +21,6 @@ from thesis_lib.chance.pools.slacks import AffineSlacks, EvaluatedSlacks, Scenar
 from thesis_lib.chance.pools.tolerances import has_large_offset
 from thesis_lib.chance.released import model_as_released
 from thesis_lib.chance.system import System, compile_system
-from thesis_lib.modeling.expressions import Array, evaluate
-from thesis_lib.modeling.lifting import lift
-from thesis_lib.modeling.variables import Layout
 
 
 class Group(NamedTuple):

@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.display import Summarized, abridged
+from thesis_lib._engine.model.duals import multipliers
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.tangents import TangentSeparator
 from thesis_lib.chance.statement import Statement
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.duals import multipliers
-from thesis_lib.solvers.cones import Array
 
 
 class Numbering:

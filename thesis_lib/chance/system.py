@@ -15,12 +15,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from thesis_lib.modeling.compiling import compile_stage
-from thesis_lib.modeling.lifting import Lifted
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.modeling.units.sizes import Sample
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram, is_polyhedral
+from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.lifting import Lifted
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.model.units.sizes import Sample
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral
 
 ONE = -1  # Stands for the constant 1, as a column and as an entry of theta.
 _SAMPLE_TERMS = 20_000

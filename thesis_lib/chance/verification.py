@@ -16,16 +16,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.catalog import shown
+from thesis_lib._engine.model.expressions import evaluate
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.units.sizes import Sizes
+from thesis_lib._engine.model.verifying import TOLERANCE, Solution, Violation
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks
 from thesis_lib.chance.run import Run
-from thesis_lib.modeling.catalog import shown
-from thesis_lib.modeling.expressions import evaluate
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.units.sizes import Sizes
-from thesis_lib.modeling.verifying import TOLERANCE, Solution, Violation
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral
 
 _FAR = 1e3  # From its unit, for a variable or the objective.
 _NEGLIGIBLE, _COARSE = 1e-4, 1e-2  # Shares of a row's spread.

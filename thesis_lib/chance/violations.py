@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.chance.guarantees.formulas import clopper_pearson
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scenarios, typical_of
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.restating.reactions import Reactions
 from thesis_lib.chance.statement import Statement
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array
 
 
 class _Interval(NamedTuple):

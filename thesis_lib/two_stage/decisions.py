@@ -10,12 +10,12 @@ from thesis_lib._base.result import Result
 from thesis_lib._base.scenarios import (
     check_entry_order,
 )
+from thesis_lib._engine.model.restating import Auxiliary, completed
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model, NamedFirstStage
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.restating import Auxiliary, completed
-from thesis_lib.modeling.variables import Layout
 
 THRESHOLD = "cvar_threshold"  # the first-stage Variable that `mean_cvar` adds
 

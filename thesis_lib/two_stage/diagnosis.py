@@ -4,12 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from thesis_lib._engine.two_stage.models.cvxpy_model import OracleModel
-from thesis_lib._engine.two_stage.models.model import Model
-from thesis_lib._engine.two_stage.settings import Settings
-from thesis_lib._engine.two_stage.solving import solved
-from thesis_lib.errors import SolverError
-from thesis_lib.modeling.diagnosis.table import (
+from thesis_lib._engine.model.diagnosis.table import (
     Diagnosis,
     nothing_found,
     unexplained,
@@ -17,6 +12,11 @@ from thesis_lib.modeling.diagnosis.table import (
     why_infeasible,
     why_unbounded,
 )
+from thesis_lib._engine.two_stage.models.cvxpy_model import OracleModel
+from thesis_lib._engine.two_stage.models.model import Model
+from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib._engine.two_stage.solving import solved
+from thesis_lib.errors import SolverError
 
 ROUGH_GAP = 0.01  # Any finite bound on the relaxation shows that the problem is bounded.
 

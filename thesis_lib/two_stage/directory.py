@@ -5,12 +5,12 @@ from typing import Any
 
 import cvxpy as cp
 
+from thesis_lib._engine.model.named_model import NamedModel, origin_of
+from thesis_lib._engine.model.restating import Auxiliary
+from thesis_lib._engine.model.shifts import can_move
 from thesis_lib._engine.two_stage.models.smps_in_cvxpy import ROW
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.named_model import NamedModel, origin_of
-from thesis_lib.modeling.restating import Auxiliary
-from thesis_lib.modeling.shifts import can_move
 
 Piece = tuple[Any, Any]  # a Variable or a constraint, and which of its entries are meant
 

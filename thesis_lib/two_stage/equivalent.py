@@ -5,10 +5,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._engine.model.lifting import has_parametric_bounds, rebuilt
+from thesis_lib._engine.model.restating import restated
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, sense
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
-from thesis_lib.modeling.lifting import has_parametric_bounds, rebuilt
-from thesis_lib.modeling.restating import restated
 
 
 def extensive_problem(model: CvxpyModel | SmpsModel) -> cp.Problem:

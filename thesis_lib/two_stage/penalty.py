@@ -14,16 +14,16 @@ from cvxpy import constraints as kinds
 from scipy import sparse
 
 from thesis_lib._base import checks
+from thesis_lib._engine.model.distribution import Discrete, Distribution, Factor
+from thesis_lib._engine.model.matrices import OBJECTIVE, LinearTwoStage
+from thesis_lib._engine.model.named_model import stand_for
+from thesis_lib._engine.model.shifts import can_move, loosened
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, sense
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.distribution import Discrete, Distribution, Factor
-from thesis_lib.modeling.matrices import OBJECTIVE, LinearTwoStage
-from thesis_lib.modeling.named_model import stand_for
-from thesis_lib.modeling.shifts import can_move, loosened
-from thesis_lib.solvers.linear import LinearProgram
 
 
 def penalized(model: CvxpyModel | SmpsModel, penalty: float) -> Model:

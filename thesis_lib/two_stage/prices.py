@@ -6,17 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from thesis_lib._engine.model.duals import as_in_cvxpy, values_as
+from thesis_lib._engine.model.named_model import NamedModel, origin_of
+from thesis_lib._engine.model.naming import item_text
+from thesis_lib._engine.model.shifted_program import ShiftedProgram
+from thesis_lib._engine.model.shifts import can_move, with_shifts
 from thesis_lib._engine.two_stage.models.cvxpy_model import OracleModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.multipliers import FirstStageMultipliers
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.duals import as_in_cvxpy, values_as
-from thesis_lib.modeling.named_model import NamedModel, origin_of
-from thesis_lib.modeling.naming import item_text
-from thesis_lib.modeling.shifted_program import ShiftedProgram
-from thesis_lib.modeling.shifts import can_move, with_shifts
 from thesis_lib.two_stage.directory import Constraints
 from thesis_lib.two_stage.reactions import NO_DUALS
 

@@ -17,6 +17,8 @@ from thesis_lib._base.display import Summarized
 from thesis_lib._base.result import Result
 from thesis_lib._base.scenario_names import chosen_positions, naming_scenarios
 from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._engine.model.diagnosis.table import nothing_found
+from thesis_lib._engine.model.duals import fill_in
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel, checked_model
 from thesis_lib._engine.two_stage.models.model import Model, needs_a_model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
@@ -25,8 +27,6 @@ from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import solved
 from thesis_lib.algorithms.protocols import Array, RecourseOracle
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.diagnosis.table import nothing_found
-from thesis_lib.modeling.duals import fill_in
 from thesis_lib.two_stage import information, risk
 from thesis_lib.two_stage.decisions import checked_decision, checked_starts
 from thesis_lib.two_stage.diagnosis import diagnosis

@@ -8,14 +8,14 @@ import pandas as pd
 
 from thesis_lib._base.display import Summarized, abridged
 from thesis_lib._base.scenario_names import label_text, scenario_index, scenario_text
+from thesis_lib._engine.model.expressions import dense, evaluate
+from thesis_lib._engine.model.named_model import NamedModel
+from thesis_lib._engine.model.naming import item_text
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.responses import responses
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.expressions import dense, evaluate
-from thesis_lib.modeling.named_model import NamedModel
-from thesis_lib.modeling.naming import item_text
-from thesis_lib.modeling.variables import Layout
 from thesis_lib.two_stage import pictures
 from thesis_lib.two_stage.directory import Constraints, variables_by_name
 

@@ -17,12 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from thesis_lib._base import checks
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, sense
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS
-from thesis_lib.solvers.linear import LinearProgram
 from thesis_lib.two_stage.decisions import THRESHOLD
 
 

@@ -17,12 +17,12 @@ from thesis_lib._base.display import abridged
 from thesis_lib._base.memory import fitting_count
 from thesis_lib._base.scenarios import Scenarios as ScenarioData
 from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._engine.model.distribution import Discrete
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.distribution import Discrete
 
 Sampler = Callable[[int, np.random.Generator], Mapping[cp.Parameter, ArrayLike]] | Mapping[cp.Parameter, Any]
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from thesis_lib import InputError
-from thesis_lib.modeling.perturbation import perturbed_inequalities
+from thesis_lib._engine.model.perturbation import perturbed_inequalities
 
 x, X = cp.Variable(3), cp.Variable((3, 2))
 s, r, A = cp.Parameter(), cp.Parameter(3), cp.Parameter((2, 3))

@@ -7,10 +7,10 @@ import pytest
 import thesis_lib as tl
 from tests.two_stage.exit.test_units import LINEAR, NEED, QUADRATIC, stocking
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from thesis_lib._engine.model.matrices import LinearTwoStage
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.two_stage import methods
-from thesis_lib.modeling.matrices import LinearTwoStage
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.units.sizes import Sizes
 
 
 def too_cheap(search):

@@ -12,8 +12,8 @@ from scipy import sparse
 import thesis_lib as tl
 from tests.two_stage.integer.switched_plants import Plants
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from thesis_lib._engine.model.matrices import LinearTwoStage
 from thesis_lib._engine.two_stage.integer.big_m import BigMs
-from thesis_lib.modeling.matrices import LinearTwoStage
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "extensive"]
 # What limits the output: that it is of no use, that it costs money, or nothing at all.

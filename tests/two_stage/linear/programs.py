@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.optimize import milp
 
 from thesis_lib import TwoStageProblem
+from thesis_lib._engine.model.distribution import Distribution
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
-from thesis_lib.modeling.distribution import Distribution
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
-from thesis_lib.solvers.linear import LinearProgram
 
 KINDS = ("rhs", "technology", "recourse", "cost", "cost of x", "constant")
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from thesis_lib._base.clock import Stopped
 from thesis_lib._base.memory import memory_bytes
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.cuts import has_linear_master
 from thesis_lib._engine.two_stage.integer.first_stage import FEW_INTEGERS, RELAXATION_GAP
 from thesis_lib._engine.two_stage.integer.l_shaped import has_binary_links
@@ -23,7 +24,6 @@ from thesis_lib._engine.two_stage.search import Search, Solve
 from thesis_lib._engine.two_stage.settings import CUT_OPTIONS, Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
 
 # Rows plus columns of all scenarios, up to which a general solver is done before anything else gets going,
 # and beyond which it is too large a fallback.

@@ -6,6 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from thesis_lib._engine.model.matrices import Core
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.subproblems.oracle import ConicOracle
 from thesis_lib._engine.two_stage import starts
 from thesis_lib._engine.two_stage.checkpoint import Journal
 from thesis_lib._engine.two_stage.integer.first_stage import RelaxationFirst
@@ -25,9 +28,6 @@ from thesis_lib.algorithms.protocols import Indices, Master, Recourse, Rule
 from thesis_lib.algorithms.stabilization import Level, Regularized, TrustRegion
 from thesis_lib.algorithms.warm_start import Starts
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.matrices import Core
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.subproblems.oracle import ConicOracle
 
 # More cuts an iteration slow the master, and no longer save passes.
 LINEAR_GROUPS, OTHER_GROUPS = 200, 10

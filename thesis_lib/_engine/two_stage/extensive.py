@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from thesis_lib._base.clock import Clock, Stopped
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import ConeProgram
+from thesis_lib._engine.solvers.linear import LinearProgram
+from thesis_lib._engine.solvers.mixed import MixedProgram
+from thesis_lib._engine.solvers.squares import without_squares
 from thesis_lib._engine.two_stage.models.model import needs_a_model
 from thesis_lib._engine.two_stage.oracles.passes import reactions
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
-from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import ConeProgram
-from thesis_lib.solvers.linear import LinearProgram
-from thesis_lib.solvers.mixed import MixedProgram
-from thesis_lib.solvers.squares import without_squares
 
 ACCEPTED_ERROR = 1e-6
 # Branch and bound on all scenarios at once is slow to find each one's best reaction, though at a given

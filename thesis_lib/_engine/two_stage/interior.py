@@ -11,19 +11,19 @@ import numpy as np
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.threads import Threads, interruptibly, one_blas_thread
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.subproblems.compiled import family_of
+from thesis_lib._engine.solvers.interior import path
+from thesis_lib._engine.solvers.interior.arrow import Arrow
+from thesis_lib._engine.solvers.interior.family import Family, is_supported
+from thesis_lib._engine.solvers.interior.ordering import TooDense
+from thesis_lib._engine.solvers.interior.systems import Tied, can_start
 from thesis_lib._engine.two_stage.iterates import Iterates
 from thesis_lib._engine.two_stage.old_checkpoints import in_checkpoints_layout
 from thesis_lib._engine.two_stage.search import GaveUp, Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.subproblems.compiled import family_of
-from thesis_lib.solvers.interior import path
-from thesis_lib.solvers.interior.arrow import Arrow
-from thesis_lib.solvers.interior.family import Family, is_supported
-from thesis_lib.solvers.interior.ordering import TooDense
-from thesis_lib.solvers.interior.systems import Tied, can_start
 
 # The relative residuals up to which an iterate counts as a decision, and as a lower bound.
 PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-8, 1e-7

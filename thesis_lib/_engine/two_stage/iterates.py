@@ -12,11 +12,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from thesis_lib._base import stored
+from thesis_lib._engine.solvers.interior.systems import Tied
 from thesis_lib._engine.two_stage import checkpoint
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.solvers.interior.systems import Tied
 
 
 class Iterates:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.choice import choose
 from thesis_lib._engine.two_stage.cuts import solve_by_cuts
 from thesis_lib._engine.two_stage.extensive import solve_extensive
@@ -17,7 +18,6 @@ from thesis_lib._engine.two_stage.search import GaveUp, Search
 from thesis_lib._engine.two_stage.settings import CUT_OPTIONS, Settings
 from thesis_lib.algorithms.benders import Diverged
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
 
 
 class Method(NamedTuple):

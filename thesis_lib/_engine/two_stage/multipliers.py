@@ -12,6 +12,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from thesis_lib._engine.model.cone_programs import joined, with_fixed, with_rows
+from thesis_lib._engine.model.duals import multipliers
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.shifted_program import ShiftedProgram
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
+from thesis_lib._engine.solvers.interior.systems import can_start
 from thesis_lib._engine.two_stage.cuts import iterate
 from thesis_lib._engine.two_stage.interior import follow_path, obstacle
 from thesis_lib._engine.two_stage.masters.conic import ConicMaster
@@ -24,13 +31,6 @@ from thesis_lib.algorithms.protocols import FEASIBILITY, Array, Cuts
 from thesis_lib.algorithms.stabilization import Level
 from thesis_lib.algorithms.warm_start import Starts
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.cone_programs import joined, with_fixed, with_rows
-from thesis_lib.modeling.duals import multipliers
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.shifted_program import ShiftedProgram
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.solvers.cones import ConeProgram, rows_of
-from thesis_lib.solvers.interior.systems import can_start
 
 # The matrix entries of all scenarios up to which one piece is tried first, and is tried at all.
 SMALL_NUMBERS, MOST_NUMBERS = 60_000, 2_000_000

@@ -8,6 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base import stored
+from thesis_lib._engine.model.first_release import as_first_release
+from thesis_lib._engine.model.matrices import LinearTwoStage
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.checkpoint import KIND, VERSION
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel
 from thesis_lib._engine.two_stage.models.model import Model
@@ -15,9 +18,6 @@ from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.first_release import as_first_release
-from thesis_lib.modeling.matrices import LinearTwoStage
-from thesis_lib.modeling.program import Program
 
 
 def migrate_checkpoint(path: Path, model: Model) -> dict[cp.Variable, Array] | None:

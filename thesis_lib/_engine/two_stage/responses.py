@@ -11,16 +11,16 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.progress import Progress
+from thesis_lib._engine.model.named_model import NamedModel
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.shifted_program import ShiftedProgram
+from thesis_lib._engine.model.shifts import with_shifts
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.oracles.passes import reactions
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array, Indices
-from thesis_lib.modeling.named_model import NamedModel
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.shifted_program import ShiftedProgram
-from thesis_lib.modeling.shifts import with_shifts
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.modeling.variables import Layout
 
 
 class Responses(NamedTuple):

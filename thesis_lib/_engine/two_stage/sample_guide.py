@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.masters.conic import ConicMaster
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import (
@@ -33,7 +34,6 @@ from thesis_lib.algorithms.protocols import (
     Wrapper,
 )
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
 
 # Rows plus columns beyond which a sample's extensive form costs more than it saves.
 LARGEST_DIMENSION = 100_000

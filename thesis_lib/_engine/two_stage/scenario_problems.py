@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import ConeProgram
 from thesis_lib._engine.two_stage.extensive import ACCEPTED_ERROR
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Array
-from thesis_lib.modeling.program import Program
-from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import ConeProgram
 
 # Rows plus columns of a bunch.
 BUNCH_DIMENSION = 1500

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import Item, Outcome, in_order
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array, Cuts, relative_gap
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.units.scaling import Units
 
 BLAME = {
     "infeasible": "No first-stage decision suits this scenario.",

@@ -6,6 +6,9 @@ from dataclasses import replace
 from thesis_lib._base import checks
 from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._base.threads import one_blas_thread
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.units import pilot
+from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.two_stage import methods
 from thesis_lib._engine.two_stage.certify.findings import Finding
 from thesis_lib._engine.two_stage.certify.repairs import Repairs, first_sizes
@@ -17,9 +20,6 @@ from thesis_lib._engine.two_stage.search import Search, Stalled
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError, SolverError
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.units import pilot
-from thesis_lib.modeling.units.scaling import Units
 
 # After a limit or Ctrl-C the best decision is still checked, for so many seconds and a share of the limit.
 GRACE, GRACE_SHARE = 0.4, 0.03

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.models.model import needs_a_model
 from thesis_lib._engine.two_stage.oracles.passes import reactions
 from thesis_lib._engine.two_stage.search import Search, Solve
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array, Rule
 from thesis_lib.algorithms.warm_start import BoundingCut, Starts
-from thesis_lib.modeling.program import Program
 
 SAMPLE_RATIO, LARGEST_SAMPLE, SAMPLE_GAP = 16, 20_000, 1e-4
 SMALL_SAMPLE = 6000  # rows plus columns, up to which a sample is solved in one piece

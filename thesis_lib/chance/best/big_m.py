@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
+from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.outer import OuterApproximation
 from thesis_lib.chance.best.program import extended
 from thesis_lib.chance.best.search import Search, effort_of
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import solve_program
-from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral
-from thesis_lib.solvers.highs import HighsModel
-from thesis_lib.solvers.outer import OuterApproximation
 
 _NO_ROWS = np.empty(0, np.intp)
 _EFFORT = 1e-4  # Of one linear program that starts from the last one's basis.

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.budget import ROUNDING, Budget
 from thesis_lib.chance.pools.slacks import Scenarios
-from thesis_lib.solvers.cones import Array
 
 
 class Choices:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array
+from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.chance.best.big_m import BigM
 from thesis_lib.chance.best.mixing import MixingSet
 from thesis_lib.chance.best.program import RemovalProgram
 from thesis_lib.chance.best.search import NOISE, Search, WorkLimitReached
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import SHORT_SEARCH
-from thesis_lib.solvers.cones import Array
-from thesis_lib.solvers.mixed import MixedProgram
 
 _FEW_PAIRS = 200  # So many are not worth choosing from.
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array, Cone, rows_of
 from thesis_lib.chance.best.random_search import RandomSearch
 from thesis_lib.chance.best.search import NOISE, Search
 from thesis_lib.chance.budget import ROUNDING
 from thesis_lib.chance.model import Model, is_linear
 from thesis_lib.chance.system import ONE, Terms
-from thesis_lib.solvers.cones import Array, Cone, rows_of
 
 _MOST_MOVES = 2000  # Beyond so many, each round draws its own.
 _PATIENCE = 25  # Steps of a search without a gain, for each integer.

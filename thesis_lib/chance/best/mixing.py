@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.best.choices import Choices
 from thesis_lib.chance.budget import ROUNDING
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.system import ONE
-from thesis_lib.solvers.cones import Array
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.best.search import NOISE, Search, effort_of
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import solve_program
-from thesis_lib.solvers.cones import Array
 
 _FREE, _BARRED = -1, -2
 _PATIENCE = 6  # Tries at strengthening one part.

@@ -14,11 +14,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
 from thesis_lib.chance.best.mixing import MixingSet
 from thesis_lib.chance.best.search import Search
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.system import ONE, Terms
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram
 
 
 def extended(program: ConeProgram, rows: sp.csr_array, limits: Array) -> ConeProgram:

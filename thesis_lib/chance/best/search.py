@@ -10,12 +10,12 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
 from thesis_lib.chance.best.choices import Choices
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.run import Run
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral
 
 NOISE = 1e-7  # Of a relative slack.
 

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import structural_rank
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.threads import one_blas_thread
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.statement import Statement
-from thesis_lib.modeling.variables import Layout
 
 _MOST_WORK = 3e8  # Of a singular value decomposition. Beyond it, the pattern of the nonzeros gives a bound.
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.guarantees.hold_out import HoldOut
 from thesis_lib.chance.options import Margin, Options
 from thesis_lib.chance.restating import results
@@ -20,7 +21,6 @@ from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.violations import Violations
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.cones import Array
 
 _SPLIT_SEED = 20190612  # The split is shuffled, in case the scenarios come sorted, and always the same.
 _MARGINS = (0.5, 1.0, 2.0, 4.0)  # In standard deviations of a row.

@@ -42,7 +42,7 @@ def _has_time_for_the_kernel(time_left: Callable[[], float]) -> bool:
         seconds = time_left()
     except Stopped:
         return False
-    from thesis_lib.solvers.kernels.simplex import is_ready  # Loads numba.
+    from thesis_lib._engine.solvers.kernels.simplex import is_ready  # Loads numba.
 
     return is_ready(may_compile=seconds >= _COMPILATION)
 

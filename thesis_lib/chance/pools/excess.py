@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
 from thesis_lib.chance.pools.slacks import Slacks
-from thesis_lib.solvers.cones import Array, Cone, ConeProgram
 
 _NOISE = 1e-7
 

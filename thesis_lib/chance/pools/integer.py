@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
+from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import Outcome, ParallelMap, Relaxation, Trials, solve_program
-from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral
-from thesis_lib.solvers.mixed import MixedProgram
 
 # These pay off in a long search, and take most of the time of a short one.
 SHORT_SEARCH = {

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.solvers.cones import Array, column_bounds, rows_of
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import (
     LARGE,
@@ -17,10 +18,9 @@ from thesis_lib.chance.pools.relaxations import (
     highs_outcome,
     linear_program,
 )
-from thesis_lib.solvers.cones import Array, column_bounds, rows_of
 
 if TYPE_CHECKING:
-    from thesis_lib.solvers.kernels.simplex import Vertex
+    from thesis_lib._engine.solvers.kernels.simplex import Vertex
 
 
 class HighsRelaxation(Relaxation):
@@ -68,7 +68,7 @@ class SimplexRelaxation(Relaxation):
     cuts_per_support = 7
 
     def __init__(self, model: Model, time_left: Callable[[], float]) -> None:
-        from thesis_lib.solvers.kernels.simplex import DenseSimplex  # Loads numba.
+        from thesis_lib._engine.solvers.kernels.simplex import DenseSimplex  # Loads numba.
 
         super().__init__(model, time_left)
         base = model.program(self.cuts)[0]

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
+from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
 from thesis_lib.algorithms.discarding import Trials
 from thesis_lib.chance.model import Model
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
-from thesis_lib.solvers.highs import HighsModel
 
 ParallelMap = Callable[..., list[Any]]
 _NONE = np.empty(0)

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from thesis_lib._base.ranking import largest
-from thesis_lib.solvers.cones import Array
+from thesis_lib._engine.solvers.cones import Array
 
 _SHARE = 8  # One scenario in this many is copied into the sorted block.
 _RENT = 3  # Sorting costs about as much as this many full scans, so it waits until they have been spent.

@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import chance_protocols
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.pools.slacks import AffineSlacks, Scan, Slacks
-from thesis_lib.solvers.cones import Array
 
 
 class Separator(chance_protocols.Separator, Protocol):

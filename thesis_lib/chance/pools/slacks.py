@@ -10,15 +10,15 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._engine.model.expressions import evaluate
+from thesis_lib._engine.model.rows import summands
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.screening import Screen
 from thesis_lib.chance.pools.tolerances import row_sizes, spread_of, typical_scenarios
 from thesis_lib.chance.system import ONE
-from thesis_lib.modeling.expressions import evaluate
-from thesis_lib.modeling.rows import summands
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array
 
 Scenarios = Mapping[cp.Parameter, Array]
 Values = dict[cp.Variable, Array]

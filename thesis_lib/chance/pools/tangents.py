@@ -12,15 +12,15 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.model.expressions import evaluate
+from thesis_lib._engine.model.rows import subgradients
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.model import Cuts, Model
 from thesis_lib.chance.pools.relaxations import Outcome, solve_program
 from thesis_lib.chance.pools.separation import pairs_above
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scan, Scenarios
 from thesis_lib.errors import InputError, SolverError
-from thesis_lib.modeling.expressions import evaluate
-from thesis_lib.modeling.rows import subgradients
-from thesis_lib.solvers.cones import Array
 
 _MOST_DIFFERENCES = 200  # With more variables, cvxpy's own gradient is the cheaper one.
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from thesis_lib.solvers.cones import Array
+from thesis_lib._engine.solvers.cones import Array
 
 VIOLATION_TOLERANCE = 1e-7  # A smaller relative slack is a solver's noise. It is at most 1e-4 of the spread.
 _MOST_SPREADS = 1e3

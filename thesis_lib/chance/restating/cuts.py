@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.restating.reactions import Reactions, Values
-from thesis_lib.solvers.cones import Array
 
 _NOISE = 1e-8  # A coefficient this far below its cut's largest would only mislead the scaling.
 _MOST_NEW_CUTS = 40

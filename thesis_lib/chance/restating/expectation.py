@@ -14,15 +14,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.rows import summands
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array, Cone, matrix_order
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.restating import results
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement, is_random
-from thesis_lib.modeling.compiling import compile_stage
-from thesis_lib.modeling.rows import summands
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array, Cone, matrix_order
 
 _MOST_COLUMNS = 1500  # That the expectation may add while scenarios are being removed,
 _FEWEST_SCENARIOS = 100  # unless that leaves fewer scenarios than this.

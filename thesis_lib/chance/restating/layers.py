@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.guarantees.sequence import solve_by_hold_out
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.restating.expectation import solve_expectation
@@ -16,7 +17,6 @@ from thesis_lib.chance.restating.results import Solver, better_of, decisions_of
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.violations import Violations
-from thesis_lib.modeling.variables import Layout
 
 
 def solve_restated(solve_plain: Solver, statement: Statement, options: Options) -> ChanceResult:

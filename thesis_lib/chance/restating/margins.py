@@ -9,14 +9,14 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks
 from thesis_lib.chance.restating.results import Solver
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array
 
 
 def solve_with_margin(solve: Solver, statement: Statement, options: Options) -> ChanceResult:

@@ -13,20 +13,20 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.model.subproblems.bunch import Structure, Subproblems
+from thesis_lib._engine.model.subproblems.elastic import elastic_stage
+from thesis_lib._engine.model.subproblems.oracle import ConicOracle
+from thesis_lib._engine.model.units.scaling import Scaling, Units
+from thesis_lib._engine.model.units.sizes import Sample, fitted
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import Array, is_polyhedral
+from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.chance.pools.slacks import Scenarios
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.compiling import compile_stage
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.modeling.subproblems.bunch import Structure, Subproblems
-from thesis_lib.modeling.subproblems.elastic import elastic_stage
-from thesis_lib.modeling.subproblems.oracle import ConicOracle
-from thesis_lib.modeling.units.scaling import Scaling, Units
-from thesis_lib.modeling.units.sizes import Sample, fitted
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import Array, is_polyhedral
-from thesis_lib.solvers.highs import HighsModel
 
 _BUNCH_DIMENSION = 1500  # Rows plus columns of the scenarios that Clarabel solves as one program.
 _COMPILED_DIMENSION = 20_000  # The same of all scenarios, from which the compiled solver repays loading it.

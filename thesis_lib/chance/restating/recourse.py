@@ -13,13 +13,13 @@ import numpy as np
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenarios import Scenarios
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.restating import results
 from thesis_lib.chance.restating.cuts import CommonCuts, FeasibilityCuts, OwnCuts
 from thesis_lib.chance.restating.reactions import Reactions
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
-from thesis_lib.modeling.variables import Layout
 
 _MOST_ROUNDS = 12  # Of a heuristic removal, which may never choose the same scenarios twice.
 _CHECKED_REACTIONS = 10_000  # Spent on the rows of the trade-off before the last.

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.violations import Violations
-from thesis_lib.modeling.variables import Layout
-from thesis_lib.solvers.cones import Array
 
 Solver = Callable[[Statement, Options], ChanceResult]
 

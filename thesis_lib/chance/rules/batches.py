@@ -13,12 +13,12 @@ stretches of queues that gain most per scenario, so a tie or a cluster goes as a
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.discarding import Removal
 from thesis_lib.chance.budget import ROUNDING, Budget
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.rules.greedy import best_tied_group
-from thesis_lib.solvers.cones import Array
 
 _SHARE = 0.2  # Of the remaining budget, for one batch.
 

@@ -24,10 +24,10 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from thesis_lib._base import checks
+from thesis_lib._engine.model.perturbation import PerturbedInequality, perturbed_inequalities
 from thesis_lib.chance.safe.discretization import Finite
 from thesis_lib.chance.safe.distributions import RandomVector
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.perturbation import PerturbedInequality, perturbed_inequalities
 
 Constraints: TypeAlias = cp.Constraint | Sequence[cp.Constraint]
 Distributions = Mapping[cp.Parameter, Any]

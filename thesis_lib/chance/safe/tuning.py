@@ -21,11 +21,11 @@ from thesis_lib._base import checks
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.quiet import without_warnings
 from thesis_lib._base.result import Result
+from thesis_lib._engine.model.perturbation import PerturbedInequality
 from thesis_lib.chance.safe import approximations
 from thesis_lib.chance.safe.approximations import Constraints, Distributions
 from thesis_lib.chance.safe.distributions import RandomVector
 from thesis_lib.errors import InputError, SolverError
-from thesis_lib.modeling.perturbation import PerturbedInequality
 
 _BISECTIONS = 8
 _HIGHEST_LEVEL = {"bernstein": 0.99, "gaussian": 0.5}

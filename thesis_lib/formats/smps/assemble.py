@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from thesis_lib._engine.model.distribution import Discrete, Distribution, Factor, Normal, Uniform
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib.formats.smps.core import Core
 from thesis_lib.formats.smps.periods import Periods, add_row
 from thesis_lib.formats.smps.semicontinuous import add_switches
 from thesis_lib.formats.smps.stoch import BOUND_KINDS, Place, Source, core_value
-from thesis_lib.modeling.distribution import Discrete, Distribution, Factor, Normal, Uniform
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
-from thesis_lib.solvers.linear import LinearProgram
 
 
 def assemble(core: Core, periods: Periods, sources: list[Source]) -> LinearTwoStage:

@@ -4,9 +4,9 @@ import math
 import re
 from pathlib import Path
 
+from thesis_lib._engine.solvers.lp_format import read_lp
 from thesis_lib.formats.smps.core import Core
 from thesis_lib.formats.smps.text import Line
-from thesis_lib.solvers.lp_format import read_lp
 
 _COMMENT = re.compile(r"\\.*")
 _OPENING = re.compile(r"\s*(?:min|max)(?:imi[sz]e|imum)?\b(?:\s+([^\s:]+)\s*:)?", re.IGNORECASE)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from thesis_lib._base.checks import one_of
+from thesis_lib._engine.model.matrices import LinearTwoStage
 from thesis_lib.formats.smps.assemble import assemble
 from thesis_lib.formats.smps.core import SENSES, read_core
 from thesis_lib.formats.smps.files import PathLike, locate
@@ -11,7 +12,6 @@ from thesis_lib.formats.smps.periods import read_periods
 from thesis_lib.formats.smps.probabilities import settle_probabilities
 from thesis_lib.formats.smps.stoch import read_stoch
 from thesis_lib.formats.smps.text import read_text
-from thesis_lib.modeling.matrices import LinearTwoStage
 
 
 class Instance(NamedTuple):

@@ -5,11 +5,11 @@ from collections import Counter
 
 import numpy as np
 
+from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.formats.smps.core import Core
 from thesis_lib.formats.smps.periods import Periods, add_row
 from thesis_lib.formats.smps.stoch import BOUND_KINDS, Source, core_value
 from thesis_lib.formats.smps.text import HUGE
-from thesis_lib.solvers.highs import HighsModel
 
 
 def add_switches(core: Core, periods: Periods, sources: list[Source]) -> None:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from thesis_lib._base.files import replacing
+from thesis_lib._engine.model.matrices import LinearTwoStage, Names
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.matrices import LinearTwoStage, Names
 from thesis_lib.two_stage.writing.mps import mps_lines
 from thesis_lib.two_stage.writing.naming import extensive_names, legal
 from thesis_lib.two_stage.writing.smps import smps_lines

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from thesis_lib.solvers.linear import LinearProgram
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib.two_stage.writing.naming import OBJECTIVE_ROW
 
 

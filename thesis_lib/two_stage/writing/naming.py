@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from thesis_lib.modeling.matrices import LinearTwoStage, Names
+from thesis_lib._engine.model.matrices import LinearTwoStage, Names
 
 OBJECTIVE_ROW = "OBJ"
 _LONGEST = 100  # bytes; SCIP takes 255, and adds the scenario's number

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from thesis_lib._engine.model.distribution import Distribution
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib.algorithms.protocols import Indices
-from thesis_lib.modeling.distribution import Distribution
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
-from thesis_lib.solvers.linear import LinearProgram
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from thesis_lib._engine.model.distribution import Discrete, Distribution, Factor, Normal, Uniform
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.distribution import Discrete, Distribution, Factor, Normal, Uniform
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
 from thesis_lib.two_stage.writing.mps import line, mps_lines, right_hand_sides
 from thesis_lib.two_stage.writing.naming import OBJECTIVE_ROW, legal, scenario_names
 from thesis_lib.two_stage.writing.portable import Portable, portable

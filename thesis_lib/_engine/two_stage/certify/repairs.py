@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.units import pilot
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.units.sizes import Sample, Sizes
 from thesis_lib._engine.two_stage.certify.findings import Earlier, Finding
 from thesis_lib._engine.two_stage.choice import fallback_method
 from thesis_lib._engine.two_stage.methods import PROBABLY_UNBOUNDED
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.units import pilot
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.units.sizes import Sample, Sizes
 
 RESCALINGS = 3
 PILOT_SECONDS = 0.3

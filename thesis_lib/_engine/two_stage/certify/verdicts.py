@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.units.pilot import NOISE, beyond_noise, typical
+from thesis_lib._engine.model.units.scaling import Scaling
+from thesis_lib._engine.solvers import certificates
+from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
 from thesis_lib._engine.two_stage.certify.findings import Finding
 from thesis_lib._engine.two_stage.oracles.passes import scenario_values
 from thesis_lib._engine.two_stage.search import EMPTY_FIRST_STAGE, Search
 from thesis_lib._engine.two_stage.starts import own_optima
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.units.pilot import NOISE, beyond_noise, typical
-from thesis_lib.modeling.units.scaling import Scaling
-from thesis_lib.solvers import certificates
-from thesis_lib.solvers.cones import ConeProgram, rows_of
 
 
 def check_verdict(stated: Program, scaled: Program, search: Search) -> Finding:

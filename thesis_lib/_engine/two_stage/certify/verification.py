@@ -8,6 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.model.naming import item_text
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.units.pilot import NOISE, beyond_noise
+from thesis_lib._engine.model.verifying import Violation
 from thesis_lib._engine.two_stage.certify.findings import Earlier, Finding
 from thesis_lib._engine.two_stage.certify.verdicts import check_verdict
 from thesis_lib._engine.two_stage.models.model import Model
@@ -16,10 +20,6 @@ from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.naming import item_text
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.units.pilot import NOISE, beyond_noise
-from thesis_lib.modeling.verifying import Violation
 
 ACCURACY = 1e-7  # Objectives that differ by less, relative to their size, are equal for the solvers.
 # How many units a variable may reach before the solvers' tolerances no longer mean what they should.

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.stage import AffineMap, Stage
 from thesis_lib._engine.two_stage.integer.bounds import ROUNDING, bounds_of, least_terms, stated_bounds
 from thesis_lib._engine.two_stage.integer.envelope import Envelope, Inequalities, envelope_of
 from thesis_lib.algorithms.protocols import Array, Indices
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.stage import AffineMap, Stage
 
 WORTHWHILE = 4.0  # An M is left as it is unless it can shrink so many times.
 SLACK = 1e4  # how many times smaller than its row's other terms a slack may be

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.stage import AffineMap, Mask, Stage
+from thesis_lib._engine.solvers.cones import Cone, rows_of
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Array, Box, Indices
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.scenarios import Scenarios
-from thesis_lib.modeling.stage import AffineMap, Mask, Stage
-from thesis_lib.solvers.cones import Cone, rows_of
 
 _BLOCK_NUMBERS = 2_000_000
 

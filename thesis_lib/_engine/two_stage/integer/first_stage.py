@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.masters.linear import LinearMaster
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import (
@@ -29,7 +30,6 @@ from thesis_lib.algorithms.protocols import (
     relative_gap,
 )
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.program import Program
 
 RELAXATION_GAP = 1e-4  # closer than this, further cuts of the relaxation do little for the integer master
 FEW_INTEGERS = 40

@@ -12,14 +12,14 @@ alternating strategy of Angulo, Ahmed and Dey). They stop once z is proven worse
 
 import numpy as np
 
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.oracles.integer import IntegerOracle
 from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.benders import Diverged
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import FEASIBILITY, Array, Cuts, Evaluation, Proposal
-from thesis_lib.modeling.program import Program
-from thesis_lib.solvers.linear import LinearProgram
 
 _ROUND = 16  # scenarios solved side by side, between comparisons with the incumbent
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.integer.big_m import WORTHWHILE, BigMs
 from thesis_lib._engine.two_stage.integer.primal_heuristic import primal_heuristic
 from thesis_lib._engine.two_stage.oracles.passes import scenario_values
 from thesis_lib._engine.two_stage.search import Search, Solve
 from thesis_lib.algorithms.protocols import Array, relative_gap
-from thesis_lib.modeling.program import Program
 
 WEAK = 300.0  # From this ratio on, a cut tells little of any point but its own.
 # So few integers can be ruled out one point after another, which pays if the scenarios have so many entries.

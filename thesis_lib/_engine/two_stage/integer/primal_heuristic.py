@@ -12,12 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.two_stage.extensive import solve_whole
 from thesis_lib._engine.two_stage.oracles.passes import scenario_values
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.program import Program
 
 GROUPS = (1, 3, 5, 8, 12, 18)  # in each round
 GAP, NODES = 1e-3, 200  # to which a round's program is solved

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.cone_programs import with_rows
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import ConeProgram, column_bounds, rows_of
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import FEASIBILITY, Array, Box, Cuts, Proposal, Verdict
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.cone_programs import with_rows
-from thesis_lib.solvers import clarabel
-from thesis_lib.solvers.cones import ConeProgram, column_bounds, rows_of
 
 TOLERANCE = 1e-9
 # The residual up to which a solve gives a point. Its bound is then lowered to match.

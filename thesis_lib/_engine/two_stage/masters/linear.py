@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.solvers.highs import Status
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.masters.conic import ConicMaster
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import FEASIBILITY, Array, Box, Cuts, Indices, Proposal, Verdict
-from thesis_lib.solvers.highs import Status
-from thesis_lib.solvers.linear import LinearProgram
 
 TOLERANCE = 1e-9
 # HiGHS's tolerances are absolute, so larger objectives are scaled down to this size.

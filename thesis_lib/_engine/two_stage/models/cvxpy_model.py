@@ -14,24 +14,24 @@ from thesis_lib._base.scenario_names import labels_of, naming_scenarios
 from thesis_lib._base.scenarios import Scenarios as ScenarioData
 from thesis_lib._base.scenarios import check_fixed_parameters, checked_scenarios, in_scenario_order
 from thesis_lib._base.stored import digest
+from thesis_lib._engine.model.catalog import check_callbacks
+from thesis_lib._engine.model.compiling import Compiled, compile_stage
+from thesis_lib._engine.model.distribution import MAX_LISTED_NUMBERS
+from thesis_lib._engine.model.expressions import dense
+from thesis_lib._engine.model.matrices import LinearTwoStage, Names
+from thesis_lib._engine.model.named_model import NamedModel, places_in, plainly
+from thesis_lib._engine.model.naming import EntryNames
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.restating import restated
+from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.verifying import Solution, Violation
 from thesis_lib._engine.two_stage.models.model import Model, matrices_digest, needs_a_model
 from thesis_lib._engine.two_stage.models.variables import FirstStageVariables, listed
 from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
 from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.catalog import check_callbacks
-from thesis_lib.modeling.compiling import Compiled, compile_stage
-from thesis_lib.modeling.distribution import MAX_LISTED_NUMBERS
-from thesis_lib.modeling.expressions import dense
-from thesis_lib.modeling.matrices import LinearTwoStage, Names
-from thesis_lib.modeling.named_model import NamedModel, places_in, plainly
-from thesis_lib.modeling.naming import EntryNames
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.restating import restated
-from thesis_lib.modeling.scenarios import Scenarios
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.verifying import Solution, Violation
 
 
 def checked_model(first: Any, second: Any, scenarios: Any, probabilities: Any) -> "CvxpyModel | OracleModel":

@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base.stored import digest
+from thesis_lib._engine.model.expressions import dense
+from thesis_lib._engine.model.matrices import LinearTwoStage
+from thesis_lib._engine.model.named_model import NamedModel
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.stage import Mask
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.verifying import Violation
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.expressions import dense
-from thesis_lib.modeling.matrices import LinearTwoStage
-from thesis_lib.modeling.named_model import NamedModel
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.stage import Mask
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.verifying import Violation
 
 # How far a given decision may miss a constraint, relative to its size. It allows for rounded digits.
 DECISION_TOLERANCE = 1e-6

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from thesis_lib._base.scenarios import Scenarios
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
-from thesis_lib.modeling.named_model import NamedModel
-from thesis_lib.modeling.naming import EntryNames
-from thesis_lib.solvers.linear import LinearProgram
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.model.named_model import NamedModel
+from thesis_lib._engine.model.naming import EntryNames
+from thesis_lib._engine.solvers.linear import LinearProgram
 
 ROW, COLUMN = "row", "column"
 

@@ -10,16 +10,16 @@ import pandas as pd
 from scipy import sparse
 
 from thesis_lib._base.display import abridged
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage
+from thesis_lib._engine.model.named_model import NamedModel
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.verifying import ROUNDING, TOLERANCE, Violation
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.models.model import DECISION_TOLERANCE, Model, matrices_digest
 from thesis_lib._engine.two_stage.models.smps_in_cvxpy import in_cvxpy
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, LinearTwoStage
-from thesis_lib.modeling.named_model import NamedModel
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.verifying import ROUNDING, TOLERANCE, Violation
-from thesis_lib.solvers.linear import LinearProgram
 
 
 class SmpsModel(Model):
@@ -124,7 +124,7 @@ def _checked_points(
     units: Units,
     changes: tuple[np.ndarray, np.ndarray, Array] | None = None,
 ) -> tuple[Array, Violation]:
-    """The cost of each row of `points`, and their violation by the rule of `modeling.verifying`.
+    """The cost of each row of `points`, and their violation by the rule of `model.verifying`.
 
     `changes` holds the rows and columns of the random numbers, and their differences for each point.
     """

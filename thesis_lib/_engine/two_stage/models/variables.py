@@ -9,15 +9,15 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.display import abridged
+from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.domains import DOMAIN_TOLERANCE
+from thesis_lib._engine.model.expressions import dense, evaluate
+from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.units.sizes import Sizes
+from thesis_lib._engine.model.verifying import Solution, Violation
 from thesis_lib._engine.two_stage.models.model import DECISION_TOLERANCE
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.compiling import compile_stage
-from thesis_lib.modeling.domains import DOMAIN_TOLERANCE
-from thesis_lib.modeling.expressions import dense, evaluate
-from thesis_lib.modeling.units.scaling import Units
-from thesis_lib.modeling.units.sizes import Sizes
-from thesis_lib.modeling.verifying import Solution, Violation
 
 
 class FirstStageVariables:

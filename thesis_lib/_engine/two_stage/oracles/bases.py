@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.two_stage.oracles.linear_stage import Changes, SecondStage
 from thesis_lib.algorithms.protocols import Array
-from thesis_lib.solvers.highs import HighsModel
 
 _COST_TOLERANCE = 1e-8  # HiGHS allows 1e-7
 _SINGULAR = 1e-5  # a scenario that shrinks the basis's determinant this much is left to HiGHS

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from thesis_lib._base.clock import Stopped
+from thesis_lib._engine.model.cone_programs import with_fixed, with_rows
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.subproblems.bunch import Answers
+from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
+from thesis_lib._engine.solvers.highs import Status
+from thesis_lib._engine.solvers.linear import LinearProgram
+from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib._engine.two_stage.oracles.linear_stage import LinearBatch, SecondStage
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import Array, Indices
-from thesis_lib.modeling.cone_programs import with_fixed, with_rows
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.subproblems.bunch import Answers
-from thesis_lib.solvers.cones import ConeProgram, rows_of
-from thesis_lib.solvers.highs import Status
-from thesis_lib.solvers.linear import LinearProgram
-from thesis_lib.solvers.mixed import MixedProgram
 
 # On small programs HiGHS spends most of its time in these.
 _LEAN = {

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, Core
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.solvers.highs import HighsModel, Status
+from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import SolverError
-from thesis_lib.modeling.matrices import OBJECTIVE, RHS, Core
-from thesis_lib.modeling.stage import Stage
-from thesis_lib.solvers.highs import HighsModel, Status
-from thesis_lib.solvers.linear import LinearProgram
 
 
 class Changes(NamedTuple):

@@ -8,6 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from thesis_lib._base.threads import in_order
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.subproblems.bunch import Answers
+from thesis_lib._engine.model.subproblems.oracle import ConicOracle
 from thesis_lib._engine.two_stage.oracles.cluster import Cluster
 from thesis_lib._engine.two_stage.oracles.integer import IntegerOracle
 from thesis_lib._engine.two_stage.oracles.simplex import SimplexOracle
@@ -22,10 +26,6 @@ from thesis_lib.algorithms.protocols import (
     RecourseOracle,
     RecourseValues,
 )
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.scenarios import Scenarios
-from thesis_lib.modeling.subproblems.bunch import Answers
-from thesis_lib.modeling.subproblems.oracle import ConicOracle
 
 # The reactions of a pass are kept for the check of the answer, if they are no more numbers than this.
 KEPT_NUMBERS = 10_000_000

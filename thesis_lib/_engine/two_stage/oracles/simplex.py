@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from thesis_lib._base.threads import one_blas_thread
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.subproblems.bunch import Answers
 from thesis_lib._engine.two_stage.oracles.linear_stage import LinearBatch, ScenarioSolver, SecondStage
 from thesis_lib._engine.two_stage.oracles.sweep import Sweeper
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.bunching import FEASIBILITY_CUTS
 from thesis_lib.algorithms.protocols import Array, Indices, RecourseValues
-from thesis_lib.modeling.program import Program
-from thesis_lib.modeling.subproblems.bunch import Answers
 
 _BLOCK_NUMBERS, _LONGEST_BLOCK = 8_000_000, 65_536
 _CLUSTER_BLOCKS = 32

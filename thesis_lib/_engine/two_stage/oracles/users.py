@@ -5,9 +5,9 @@ from copy import copy
 import numpy as np
 
 from thesis_lib._base import checks
+from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle, RecourseValues
 from thesis_lib.errors import InputError
-from thesis_lib.modeling.units.scaling import Units
 
 
 class CheckedOracle:

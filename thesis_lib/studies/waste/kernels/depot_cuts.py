@@ -13,7 +13,7 @@ the gain of the single best source, which is why its cuts are weak.
 
 import numpy as np
 
-from thesis_lib.solvers.kernels.compiling import kernel
+from thesis_lib._engine.solvers.kernels.compiling import kernel
 from thesis_lib.studies.waste.kernels.network_simplex import Floats
 from thesis_lib.studies.waste.kernels.transshipment import (
     WHOLE,

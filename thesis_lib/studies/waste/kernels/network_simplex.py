@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thesis_lib.solvers.kernels.compiling import kernel
+from thesis_lib._engine.solvers.kernels.compiling import kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int32]

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thesis_lib._engine.solvers.kernels.compiling import kernel
 from thesis_lib.errors import SolverError
-from thesis_lib.solvers.kernels.compiling import kernel
 from thesis_lib.studies.waste.kernels.network_simplex import BASIC, EMPTY, FULL, Floats, Graph, Ints, optimize
 
 WHOLE = 1 - 1e-10

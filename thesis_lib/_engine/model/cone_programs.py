@@ -1,0 +1,136 @@
+"""Editing a conic program, and solving it once by whichever solver suits it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from thesis_lib._base.clock import Clock
+from thesis_lib._engine.solvers import clarabel
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral, rows_of
+from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.mixed import MixedProgram
+from thesis_lib.errors import SolverError
+
+Mask = NDArray[np.bool_]
+
+# Rows plus columns beyond which the simplex method is too slow, and Ctrl-C must be heard within a solve.
+SIMPLEX_DIMENSION, LONG_DIMENSION = 60_000, 5_000
+TOLERANCE, ACCEPTED_ERROR = 1e-10, 1e-6
+
+
+class Solution(NamedTuple):
+    """`z` holds the multipliers, and is None for an integer program. Both mean nothing unless optimal."""
+
+    status: str
+    x: Array
+    z: Array | None
+
+
+def solved(program: ConeProgram, integer: Mask | None = None, gap: float = 1e-9) -> Solution:
+    """The status is "optimal", "infeasible" or "unbounded"; anything else raises SolverError."""
+    if integer is not None and integer.any():
+        mixed = MixedProgram(program, integer.astype(float))
+        status = mixed.solve(gap=gap)
+        return Solution(status, np.zeros(len(program.c)) if mixed.x is None else mixed.x, None)
+    if _suits_simplex(program):
+        return _by_highs(_in_highs(program))
+    outcome = clarabel.solve_interruptibly(program, Clock(), tolerance=TOLERANCE, accept=1e-8)
+    if outcome.status in ("infeasible", "unbounded"):
+        return Solution(outcome.status, outcome.x, None)
+    if not outcome.is_solved(ACCEPTED_ERROR):
+        raise SolverError(f"Clarabel could not solve an auxiliary program (it said: {outcome.detail}).")
+    return Solution("optimal", outcome.x, outcome.z)
+
+
+class Switchable:
+    """A program with further nonnegative columns, of which each solve uses some.
+
+    A linear one stays in HiGHS, so that a solve starts from the last basis.
+    """
+
+    def __init__(self, program: ConeProgram, columns: sp.csc_array) -> None:
+        self.program, self.columns = program, columns
+        self._highs: HighsModel | None = None
+        self._optional = len(program.c) + np.arange(columns.shape[1])
+        if _suits_simplex(program):
+            A = sp.hstack([program.A, columns], format="csc")
+            self._highs = _in_highs(replace(program, c=np.pad(program.c, (0, columns.shape[1])), A=A))
+
+    def solved(self, used: Any, cost: Any, integer: Mask | None = None, gap: float = 1e-9) -> Solution:
+        """`x` ends with the columns that are used. `z` begins with the program's own rows."""
+        n = len(self.program.c)
+        if self._highs is None or (integer is not None and integer.any()):
+            whole = None if integer is None else np.pad(integer, (0, n + len(used) - len(integer)))
+            return solved(with_columns(self.program, self.columns[:, used], cost), whole, gap)
+        self._highs.set_bounds(self._optional, 0.0, np.where(np.isin(self._optional - n, used), np.inf, 0.0))
+        self._highs.set_costs(self._optional[used], cost)
+        solution = _by_highs(self._highs)
+        return solution._replace(x=np.append(solution.x[:n], solution.x[self._optional[used]]))
+
+
+def _suits_simplex(program: ConeProgram) -> bool:
+    return is_polyhedral(program.cones) and program.P is None and sum(program.A.shape) <= SIMPLEX_DIMENSION
+
+
+def _in_highs(program: ConeProgram) -> HighsModel:
+    lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
+    return HighsModel(program.c, program.A, lower, program.b, tolerance=1e-9, small_matrix_value=1e-12)
+
+
+def _by_highs(model: HighsModel) -> Solution:
+    status = model.solve_interruptibly() if sum(model.shape) > LONG_DIMENSION else model.solve()
+    return Solution(status, model.x, -model.row_duals)
+
+
+def joined(first: ConeProgram, second: ConeProgram, size: int) -> ConeProgram:
+    """Two programs that share their first `size` columns. The other columns of `second` come last."""
+    n1, n2 = len(first.c), len(second.c)
+    width = n1 + n2 - size
+    to_first = sp.eye_array(n1, width, format="csc")
+    columns = np.concatenate([np.arange(size), np.arange(n1, width)])
+    to_second = sp.csc_array((np.ones(n2), (np.arange(n2), columns)), shape=(n2, width))
+    parts = (first, to_first), (second, to_second)
+    squares = [place.T @ part.P @ place for part, place in parts if part.P is not None]
+    return ConeProgram(
+        c=first.c @ to_first + second.c @ to_second,
+        A=sp.vstack([part.A @ place for part, place in parts], format="csc"),
+        b=np.concatenate([first.b, second.b]),
+        cones=first.cones + second.cones,
+        offset=first.offset + second.offset,
+        P=sp.csc_array(sum(squares[1:], squares[0])) if squares else None,
+    )
+
+
+def with_fixed(program: ConeProgram, columns: Any, values: Any) -> ConeProgram:
+    """The program in the other columns, once these have their values."""
+    x = np.zeros(len(program.c))
+    x[columns] = values
+    free = np.delete(np.arange(len(x)), columns)
+    P = None if program.P is None else program.P[free][:, free]
+    return ConeProgram(
+        c=(program.c if program.P is None else program.c + program.P @ x)[free],
+        A=program.A[:, free],
+        b=program.b - program.A @ x,
+        cones=program.cones,
+        offset=program.objective(x),
+        P=P if P is not None and P.nnz else None,
+    )
+
+
+def with_rows(program: ConeProgram, rows: sp.sparray, b: Any, kind: Any = "nonneg") -> ConeProgram:
+    """The program with rows @ x <= b as well, or == b for the kind "zero"."""
+    count = rows.shape[0]
+    A, b = sp.vstack([program.A, rows], format="csc"), np.append(program.b, np.broadcast_to(b, count))
+    return replace(program, A=A, b=b, cones=(*program.cones, Cone(kind, count)))
+
+
+def with_columns(program: ConeProgram, columns: sp.sparray, cost: Any) -> ConeProgram:
+    """The program with further columns, whose variables are nonnegative."""
+    n, count = len(program.c), columns.shape[1]
+    P = None if program.P is None else sp.block_diag([program.P, sp.csc_array((count, count))], format="csc")
+    c = np.append(program.c, np.broadcast_to(cost, count))
+    wider = replace(program, c=c, A=sp.hstack([program.A, columns], format="csc"), P=P)
+    return with_rows(wider, -sp.eye_array(count, n + count, k=n), 0.0) if count else wider

@@ -1,0 +1,174 @@
+"""The one form in which every method sees a model: two stages, and the scenarios of the second.
+
+    minimize  f(x) + sum_k p_k Q_k(x)
+
+This is (2.3.1) of the thesis. Both stages begin with the `size` columns of x. The program's *variables* are
+the columns of the first stage, and then the second stage's own, as in the extensive form of one scenario.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from thesis_lib._engine.model.cone_programs import joined
+from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.stage import Indices, Mask, Stage
+from thesis_lib._engine.model.units.scaling import Scaling, Units
+from thesis_lib._engine.model.units.sizes import Sample
+from thesis_lib._engine.solvers.cones import Array, ConeProgram
+from thesis_lib.algorithms.protocols import RecourseOracle
+
+# The scenarios from which the units are estimated: so few that this costs little beside any solve.
+MOST_SAMPLED, SAMPLE_ENTRIES = 4, 8000
+
+
+class Source(Protocol):
+    """What only the user's own model can tell, in the user's units."""
+
+    def cost(self, x: Array, size: float) -> float:
+        """f(x), which the first `Stage` may state through further columns. Its numbers are of this `size`."""
+
+    def contains(self, x: Array) -> bool:
+        """Whether x meets the first stage's constraints, integrality aside."""
+
+    def expected_value_program(self) -> "Program":
+        """Problem (2.4.4), with the user's random data at their means."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """With an `oracle`, the second stage is empty, and the scenarios have only their probabilities.
+
+    scaled_by: the units of the variables and of the objective, if they are not the user's.
+    """
+
+    first: Stage
+    second: Stage
+    size: int
+    scenarios: Scenarios
+    source: Source | None = None
+    oracle: RecourseOracle | None = None
+    scaled_by: Units | None = None
+
+    # Structure
+
+    @property
+    def is_linear(self) -> bool:
+        return self.oracle is None and self.first.is_linear and self.second.is_linear
+
+    @property
+    def integer(self) -> Mask:
+        """Of the entries of x."""
+        return self.first.integer[: self.size]
+
+    @property
+    def integer_variables(self) -> Mask:
+        return np.append(self.first.integer, self.second.integer[self.size :])
+
+    @property
+    def has_integers(self) -> bool:
+        return bool(self.integer_variables.any())
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return bool(self.second.integer[self.size :].any())
+
+    @property
+    def second_variables(self) -> Indices:
+        """The variable in each column of the second stage."""
+        columns = np.arange(self.second.shape[1])
+        return columns + (columns >= self.size) * (self.first.shape[1] - self.size)
+
+    @cached_property
+    def links(self) -> Indices:
+        """The entries of x that appear in the second stage's rows."""
+        return np.unique(self.second.A.columns[self.second.A.columns < self.size])
+
+    @cached_property
+    def dimension(self) -> int:
+        """The rows and the own columns of all second stages together. A bound does not count as a row."""
+        each = sum(self.second.shape) - self.size - int(self.second.bound_rows(self.size).sum())
+        return len(self.scenarios.possible) * each
+
+    @cached_property
+    def units(self) -> Units:
+        return self.scaled_by or Units.ones(len(self.integer_variables))
+
+    # The first stage
+
+    def cost(self, x: Array) -> float:
+        """f(x)."""
+        if self.first.shape[1] == self.size:
+            return self.first.constant.objective(x)
+        assert self.source is not None
+        units = self.units[: self.first.shape[1]]
+        return self.source.cost(x * units.columns[: self.size], units.sizes.columns.max()) / units.cost
+
+    def contains(self, x: Array) -> bool:
+        assert self.source is not None
+        return self.source.contains(x * self.units.columns[: self.size])
+
+    # The extensive form
+
+    def extensive_form(self, scenarios: Indices | None = None, weights: Array | None = None) -> ConeProgram:
+        """f(x) + sum_k weights_k Q_k(x) as one program; by default with all scenarios and probabilities."""
+        scenarios = self.scenarios.possible if scenarios is None else scenarios
+        if not len(scenarios):
+            return self.first.constant
+        weights = self.scenarios.probabilities[scenarios] if weights is None else weights
+        later = self.second.stacked(self.scenarios.vectors(scenarios), self.size, weights)
+        return joined(self.first.constant, later, self.size)
+
+    def variables_of(self, count: int) -> Indices:
+        """The variable of which each column is a copy, in the extensive form of `count` scenarios."""
+        return np.append(np.arange(self.first.shape[1]), np.tile(self.second_variables[self.size :], count))
+
+    def sample(self, *, is_typical: bool = False) -> Sample:
+        """The extensive form of a few scenarios from all along the list.
+
+        Unless it `is_typical`, it has the most unusual scenario too, which may hold a rare event.
+        """
+        possible, entries = self.scenarios.possible, len(self.second.A.rows) + 1
+        most = len(possible) if is_typical else len(possible) / 8
+        count = int(max(1, min(MOST_SAMPLED, most, SAMPLE_ENTRIES / entries)))
+        some = possible[:: max(1, len(possible) // 2000)]
+        chosen = some[np.arange(count) * len(some) // count]
+        if not is_typical:
+            numbers = np.abs(self.scenarios.vectors(some))
+            chosen[0] = some[np.argmax(numbers @ (1 / numbers.mean(axis=0).clip(1e-300)))]
+        program = self.extensive_form(chosen, np.full(count, 1 / count))
+        return Sample(program, self.variables_of(count), self.integer_variables)
+
+    # Other programs
+
+    def with_scenarios(self, scenarios: Scenarios) -> "Program":
+        return replace(self, scenarios=scenarios)
+
+    def relaxed(self) -> "Program":
+        """Without integrality."""
+        first, second = (replace(stage, integer=stage.integer & False) for stage in (self.first, self.second))
+        return replace(self, first=first, second=second)
+
+    def in_units(self, units: Units) -> "Program":
+        """With x and y divided by their `units`, the costs by theirs, and each row by its largest term."""
+        vectors = self.scenarios.vectors(
+            np.unique(np.linspace(0, self.scenarios.count - 1, 8).astype(np.intp))
+        )
+        first = Scaling.of(self.first.constant, units[: self.first.shape[1]]).stage(self.first)
+        second = Scaling.of_stage(self.second, vectors, units[self.second_variables]).stage(self.second)
+        return replace(self, first=first, second=second, scaled_by=units)
+
+    def expected_value(self) -> "Program":
+        """Problem (2.4.4), in the same units and with the same integers."""
+        assert self.source is not None
+        mean = self.source.expected_value_program()
+        mean = mean if self.has_integers else mean.relaxed()
+        return mean if self.scaled_by is None else mean.in_units(self.scaled_by)
+
+    def wait_and_see(self) -> "Program":
+        """Problem (2.4.1): nothing is decided first, and each second stage begins with its own copy of x."""
+        # The first stage is paid once, even if the probabilities' total misses one.
+        both = self.second.joined(self.first, self.size, 1 / self.scenarios.probabilities.sum())
+        return Program(Stage.empty(0), both, 0, self.scenarios)
