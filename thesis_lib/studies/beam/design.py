@@ -19,8 +19,7 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib.errors import InputError
-from thesis_lib.studies.beam import _checks
-from thesis_lib.studies.beam.elements import Demands
+from thesis_lib.studies.beam.elements import Demands, checked_interval, checked_quantity, is_finite_number
 
 # y @ RESISTANCE.T is log (a b^2, E a b^3): what stands against stress, and against deflection.
 RESISTANCE = np.array([[1.0, 2.0, 0.0], [1.0, 3.0, 1.0]])
@@ -44,10 +43,10 @@ class Limits:
 
     def __post_init__(self) -> None:
         for name, unit in (("stress", "MPa"), ("deflection", "mm"), ("ratio", "")):
-            _checks.positive(f"The {name} limit", getattr(self, name), unit)
+            checked_quantity(f"The {name} limit", getattr(self, name), unit)
         for name, unit in (("width", "mm"), ("height", "mm"), ("modulus", "GPa")):
-            object.__setattr__(self, name, _checks.interval(name, getattr(self, name), unit))
-        if not _checks.is_number(self.cost_exponent):
+            object.__setattr__(self, name, checked_interval(name, getattr(self, name), unit))
+        if not is_finite_number(self.cost_exponent):
             raise InputError(f"cost_exponent is {self.cost_exponent!r}; give a finite number, such as 0.5.")
         if self.height[0] > self.ratio * self.width[1]:
             raise InputError(

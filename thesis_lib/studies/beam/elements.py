@@ -24,13 +24,16 @@ Any load is a sum of point loads, so none whose absolute values add up to H can 
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
+from thesis_lib._base.checks import whole_number
 from thesis_lib.errors import InputError
-from thesis_lib.studies.beam import _checks
 
 _ELEMENT_STIFFNESS = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
 # At this many elements rounding costs about 1e-5, already more than the finer mesh gains.
@@ -81,8 +84,8 @@ class Beam:
     """A clamped beam of `length` mm, divided into equal elements, with its factorized stiffness matrix."""
 
     def __init__(self, length: float = 1000.0, elements: int = 1000) -> None:
-        self.length = _checks.positive("length", length, "mm")
-        self.elements = _checks.count("elements", elements, 2)
+        self.length = checked_quantity("length", length, "mm")
+        self.elements = whole_number("elements", elements, 2)
         if self.elements > _MOST_ELEMENTS:
             raise InputError(
                 f"elements is {elements}; use at most {_MOST_ELEMENTS}, since rounding errors grow with "
@@ -117,7 +120,7 @@ class Beam:
         nodal = np.zeros((len(positions), self.elements + 1, 2))
         nodal[loads, element] = np.column_stack([1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2])
         nodal[loads, element + 1] = np.column_stack([3 * s**2 - 2 * s**3, s**2 * (s - 1)])
-        return self._solve(_checks.positive("force", force, "N") * nodal[:, 1:-1])
+        return self._solve(checked_quantity("force", force, "N") * nodal[:, 1:-1])
 
     def demands(self, batches: Iterable[np.ndarray]) -> Demands:
         """The demands of many loads, given as batches of rows for `respond`; one batch is held at a time."""
@@ -165,5 +168,29 @@ def uniform_load_demands(length: float, force: float) -> Demands:
 
 def worst_case_demands(length: float, force: float) -> Demands:
     """The demands of the two worst loads with total `force`: a point load at l / 3, and one at l / 2."""
-    length, force = _checks.positive("length", length, "mm"), _checks.positive("force", force, "N")
+    length, force = checked_quantity("length", length, "mm"), checked_quantity("force", force, "N")
     return point_load_demands(length, [length / 3, length / 2], force)
+
+
+def is_finite_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
+
+
+def checked_quantity(name: str, value: Any, unit: str = "") -> float:
+    if not is_finite_number(value) or value <= 0:
+        raise InputError(f"{name} is {value!r}; give a positive number{unit and ' in ' + unit}.")
+    return float(value)
+
+
+def checked_interval(name: str, value: Any, unit: str) -> tuple[float, float]:
+    try:
+        lowest, highest = value
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {value!r}; give a pair (lowest, highest) in {unit}.") from None
+    lowest, highest = (
+        checked_quantity(f"The lowest {name}", lowest, unit),
+        checked_quantity(f"The highest {name}", highest, unit),
+    )
+    if lowest > highest:
+        raise InputError(f"{name} runs from {lowest:g} down to {highest:g} {unit}; give the lowest first.")
+    return lowest, highest

@@ -24,8 +24,12 @@ from scipy.special import ndtr
 from thesis_lib._base.memory import fitting_count
 from thesis_lib.errors import InputError
 from thesis_lib.formats import read_table
-from thesis_lib.studies.beam import _checks
-from thesis_lib.studies.beam.elements import Beam, Demands
+from thesis_lib.studies.beam.elements import (
+    Beam,
+    Demands,
+    checked_interval,
+    checked_quantity,
+)
 
 _MOST_SHAPES = 4
 
@@ -42,14 +46,12 @@ class RandomLoads:
     unit: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "total", _checks.interval("total load", self.total, "N"))
-        _checks.positive("unit", self.unit, "mm")
+        object.__setattr__(self, "total", checked_interval("total load", self.total, "N"))
+        checked_quantity("unit", self.unit, "mm")
 
     def forces(self, beam: Beam, count: int, seed: int | np.random.Generator) -> np.ndarray:
         """Draw `count` loads, each a row with the force in N on every element."""
-        fitting_count(
-            "The number of loads", _checks.count("The number of loads", count, 1), 2 * beam.elements
-        )
+        fitting_count("The number of loads", count, 2 * beam.elements)
         return np.concatenate(list(self._batches(beam, count, seed)))
 
     def demands(self, beam: Beam, count: int, seed: int | np.random.Generator) -> Demands:
@@ -57,8 +59,8 @@ class RandomLoads:
         return beam.demands(self._batches(beam, count, seed))
 
     def _batches(self, beam: Beam, count: int, seed: int | np.random.Generator) -> Iterator[np.ndarray]:
-        count, rng = _checks.count("The number of loads", count, 1), np.random.default_rng(seed)
-        fitting_count("The number of loads", count, 4)  # Their demands, in batches and then joined.
+        count = fitting_count("The number of loads", count, 4)  # Their demands, in batches and then joined.
+        rng = np.random.default_rng(seed)
         for start in range(0, count, beam.batch_size):
             # A fixed count of numbers per load makes the loads independent of the batches and the mesh.
             draws = rng.random((min(beam.batch_size, count - start), 2 + 6 * _MOST_SHAPES))
