@@ -13,7 +13,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import thesis_lib as tl
-from thesis_lib._base import stored, workbook
+from thesis_lib._base import stored
 from thesis_lib.chance.safe.tuning import TuningResult
 
 RELEASED = Path(__file__).parents[1] / "released" / "0c8dc07" / "stored"
@@ -88,13 +88,12 @@ def test_any_content_reads_as_it_does_from_json(tmp_path_factory, value):
     assert records[0] == records[1]
 
 
-def test_the_limits_of_a_sheet(tmp_path, monkeypatch):
-    monkeypatch.setattr(workbook, "MAX_COLUMNS", 10)
-    monkeypatch.setattr(workbook, "MAX_ROWS", 30)
-    wide = np.arange(24).reshape(2, 12)
+def test_the_limits_of_a_sheet(tmp_path):
+    """A sheet has 16,384 columns and 1,048,576 rows, one of each for the indices and the header."""
+    wide = np.arange(16_384)[None]
     stored.write(path := tmp_path / "a.xlsx", "thing", 1, {"a": wide})
     with pytest.raises(tl.InputError, match="too large for a sheet.*json"):
-        stored.write(path, "thing", 1, {"a": np.ones((40, 2))})
+        stored.write(path, "thing", 1, {"a": np.zeros(1_048_576, dtype=bool)})
     assert stored.read(path, {"thing": 1})["a"] == wide.tolist()
 
 

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from thesis_lib import InputError
 from thesis_lib.formats import read_table
-from thesis_lib.formats.tables import sheets
 
 CLEAN = "Date,ČEZ,B\n2024-01-30,1234.5,2\n2024-01-31,0.25,-3\n2024-02-01,7,4.125\n"
 VALUES = [[1234.5, 2], [0.25, -3], [7, 4.125]]
@@ -142,17 +141,23 @@ def test_workbook(tmp_path):
         read_table(tmp_path / "book.xlsx", sheet="other")
 
 
-def test_size_limits(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_BYTES", 2**20)
-    monkeypatch.setattr(sheets, "MAX_CELLS", 100)
-    with pytest.raises(InputError, match="limit of 1 MB"):
-        read("1\n" * 2**20)
-    with pytest.raises(InputError, match="limit of 100 cells"):
-        read("A,B\n" + "1,2\n" * 60)
-    with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("sheet.xml", " " * 2**21)
-    with pytest.raises(InputError, match="limit of 1 MB"):
-        read_table(tmp_path / "packed.xlsx")
+def test_size_limits(read, tmp_path):
+    with (tmp_path / "large.csv").open("wb") as file:
+        file.truncate(256 * 2**20 + 1)
+    with pytest.raises(InputError, match="limit of 256 MB"):
+        read_table(tmp_path / "large.csv")
+    with pytest.raises(InputError, match="limit of 20,000,000 cells"):
+        read(("," * 9_999 + "\n") * 2_001)
+
+
+@pytest.mark.parametrize("members", [["table.csv"], ["sheet.xml", "styles.xml"]])
+def test_an_archive_is_refused_by_the_size_that_it_declares(tmp_path, members):
+    with zipfile.ZipFile(tmp_path / "packed", "w") as archive:
+        for name in members:
+            archive.writestr(name, " ")
+            archive.getinfo(name).file_size = 256 * 2**20 // len(members) + 1
+    with pytest.raises(InputError, match="limit of 256 MB"):
+        read_table(tmp_path / "packed")
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

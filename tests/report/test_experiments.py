@@ -1,7 +1,11 @@
 """Repetitions of an experiment, here and on a Dask cluster; and the progress bar."""
 
 import os
+import shutil
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +14,7 @@ import pytest
 import thesis_lib as tl
 from tests.report.test_report import defined
 from thesis_lib._base import progress as _progress
-from thesis_lib.report import Report, cache, fingerprint
+from thesis_lib.report import Report
 
 DRAW = """import os, time, numpy as np
 def experiment(seed):
@@ -36,7 +40,7 @@ def test_repetitions_spread_over_the_cluster_and_share_the_cache(client, monkeyp
 
 
 def test_a_worker_with_other_code_is_refused(client, monkeypatch, tmp_path):
-    monkeypatch.setattr(cache, "installation", lambda: "an earlier release")
+    monkeypatch.setattr(sys, "version", "3.0.0 here, and another on the workers")
     with pytest.raises(tl.InputError, match="different code"):
         Report("trial", "quick", 0, client=client).run_all(defined(DRAW), [(0,)])
     assert not (tmp_path / ".cache").exists()
@@ -48,11 +52,29 @@ def test_a_failure_keeps_the_repetitions_before_it(tmp_path):
     assert len(list((tmp_path / ".cache" / "experiments").iterdir())) == 2
 
 
-def test_nothing_is_stored_for_a_library_edited_since_it_was_loaded(tmp_path, monkeypatch):
-    monkeypatch.setitem(fingerprint._LOADED, fingerprint.LIBRARY_FOLDER / "chance" / "pooling.py", 0)
-    experiment = defined("def experiment(): return tl.ChanceProblem.__name__", tl=tl)
-    assert Report("trial", "quick", 0).run(experiment) == "ChanceProblem"
-    assert not (tmp_path / ".cache").exists()
+EDITING = """import sys, pathlib, thesis_lib as tl
+from thesis_lib.report import Report
+report = Report("trial", "quick", 0)
+def chance(): print("chance"); return tl.ChanceProblem.__name__
+def two_stage(): print("two_stage"); return tl.TwoStageProblem.__name__
+report.run(chance), report.run(two_stage)
+for name in sys.argv[1:]:
+    with next(pathlib.Path("thesis_lib").rglob(name)).open("a") as file:
+        file.write("PIVOT_TOLERANCE = 1e-3")
+    report.run(chance), report.run(chance), report.run(two_stage)
+"""
+
+
+def test_an_edit_of_the_library_counts_where_it_is_used(tmp_path):
+    """Only chance problems use the compiled simplex. Until Python loads it again, they are not stored."""
+
+    def computed(*edited):
+        return subprocess.check_output([sys.executable, "-c", EDITING, *edited], text=True).split()
+
+    shutil.copytree(Path(tl.__file__).parent, "thesis_lib", ignore=shutil.ignore_patterns("*.nb?"))
+    assert computed("simplex_kernel.py") == ["chance", "two_stage", "chance", "chance"]
+    assert len(list((tmp_path / ".cache" / "experiments").iterdir())) == 2
+    assert computed() == ["chance"]
 
 
 def test_a_wrong_cluster_is_named(monkeypatch):

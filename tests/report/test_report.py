@@ -1,8 +1,8 @@
 """Claims, tables, stored files and the cache of experiments."""
 
 import json
-import shutil
 import signal
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -11,13 +11,12 @@ import pytest
 from scipy import special
 
 import thesis_lib as tl
+from tests.studies.waste.conftest import plan_until_ctrl_c, random_region
 from thesis_lib._base import stored
-from thesis_lib._base.clock import Clock
 from thesis_lib._base.files import replacing
-from thesis_lib.report import Report, fingerprint
+from thesis_lib.report import Report
 from thesis_lib.report.claims import judge
 from thesis_lib.report.html_tables import table_html
-from thesis_lib.studies import waste
 
 
 @pytest.fixture
@@ -51,25 +50,26 @@ def test_a_damaged_entry_is_computed_again(report, tmp_path):
         assert report.run(experiment) == 125
 
 
-@pytest.mark.parametrize("kind", ["two_stage", "sampling", "chance", "waste"])
-def test_a_chapter_never_goes_on_with_an_interrupted_solve(report, monkeypatch, kind):
-    def interrupt(*arguments, **options):
-        raise KeyboardInterrupt
+def press_ctrl_c(*arguments):
+    raise KeyboardInterrupt
 
+
+@pytest.mark.parametrize("kind", ["two_stage", "sampling", "chance", "waste"])
+def test_a_chapter_never_goes_on_with_an_interrupted_solve(report, request, kind):
     x, y, h = cp.Variable(nonneg=True), cp.Variable(nonneg=True), cp.Parameter()
-    stages = cp.Problem(cp.Minimize(x)), cp.Problem(cp.Minimize(2 * y), [x + y >= h])
-    two_stage = tl.TwoStageProblem(*stages, {h: np.arange(9.0)})
-    chance = tl.ChanceProblem(cp.Minimize(x), [], [x >= h], {h: np.arange(9.0)})
-    place, solve = {
-        "two_stage": ("_base.clock.Clock.check", lambda: two_stage.solve("benders")),
-        "sampling": ("_base.clock.Clock.check", lambda: two_stage.estimate(5, replications=2)),
-        "chance": ("chance.pooling.Pool.solve", chance.solve),
-        "waste": ("studies.waste.planning.relaxed_guess", lambda: waste.plan(waste.czech_instance(1))),
+    first, second = cp.Problem(cp.Minimize(x)), cp.Problem(cp.Minimize(2 * y), [x + y >= h])
+    oracle, scenarios = SimpleNamespace(scenario_count=1, solve=press_ctrl_c), {h: np.arange(9.0)}
+    solve = {
+        "two_stage": lambda: tl.TwoStageProblem(first, oracle).solve("benders"),
+        "sampling": lambda: tl.TwoStageProblem(first, second, scenarios).estimate(5, sampler=press_ctrl_c),
+        "chance": lambda: tl.ChanceProblem(cp.Minimize(x), [], [x >= h], scenarios).solve(
+            discard=1, callback=press_ctrl_c
+        ),
+        "waste": lambda: plan_until_ctrl_c(random_region(1)),
     }[kind]
-    monkeypatch.setattr(f"thesis_lib.{place}", interrupt)
-    monkeypatch.setattr(Clock, "raises_interrupts", False)  # restores it afterwards
     assert solve().status == "interrupted"
     Report("trial", "quick", 0, stop_on_interrupt=True)
+    request.addfinalizer(lambda: Report("trial", "quick", 0))
     with pytest.raises(KeyboardInterrupt):
         solve()
 
@@ -93,23 +93,6 @@ def test_an_experiment_that_calls_a_special_function_is_cached_under_its_name(re
 def test_an_experiment_with_hidden_state_is_not_cached(report):
     experiment = defined("def experiment(): return rng.random()", rng=np.random.default_rng(0))
     assert report.run(experiment) != report.run(experiment)
-
-
-def test_a_change_in_the_library_counts_where_it_is_used(tmp_path, monkeypatch):
-    library = shutil.copytree(
-        fingerprint.LIBRARY_FOLDER, tmp_path / "lib", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    monkeypatch.setattr(fingerprint, "LIBRARY_FOLDER", library)
-    experiments = [
-        defined(f"def experiment(): return tl.{name}", tl=tl) for name in ("ChanceProblem", "TwoStageProblem")
-    ]
-    before = [fingerprint.fingerprint(experiment) for experiment in experiments]
-    with (library / "_engine" / "solvers" / "kernels" / "simplex_kernel.py").open("a") as file:
-        file.write("PIVOT_TOLERANCE = 1e-3\n")
-    assert [fingerprint.fingerprint(e) == old for e, old in zip(experiments, before, strict=True)] == [
-        False,
-        True,
-    ]
 
 
 def test_cached_values_keep_their_types(report):

@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 
 from thesis_lib import InputError
 from thesis_lib.studies import beam
-from thesis_lib.studies.beam import reliability
 from thesis_lib.studies.beam.design import cheapest_designs
 
 
@@ -81,16 +80,22 @@ def test_individual_levels_count_the_loads_that_may_fail():
     assert_array_equal(beam.count_failures(designs, loads), [0, 0, 1, 29, 99])
 
 
-@pytest.mark.parametrize("table", [10**7, 50])
 @pytest.mark.parametrize("exponent", [0.2, 0.5])
-def test_grid_equals_one_program_and_one_scan_per_point(demands, exponent, table, monkeypatch):
-    monkeypatch.setattr(reliability, "_LARGEST_TABLE", table)
+def test_grid_equals_one_program_and_one_scan_per_point(demands, exponent):
     limits, levels = beam.Limits(cost_exponent=exponent), np.linspace(0, 0.2, 6)
     designs = beam.individual_designs(demands[:1000], limits, levels[:, None], levels)
     v, w = (np.sort(d[:1000])[::-1][:201:40] for d in (demands.stress, demands.deflection))
     assert_allclose(np.log(designs.cost), [linear_program(i, j, limits).fun for i in v for j in w])
     repeated = demands[np.random.default_rng(0).integers(2000, size=3000)]
     assert_array_equal(beam.count_failures(designs, repeated), scan(designs, repeated))
+
+
+def test_thousands_of_designs_that_all_differ_are_counted_as_by_a_scan():
+    """Their ranks form a grid of over ten million cells, which is counted in parts."""
+    rng, limits = np.random.default_rng(0), beam.Limits()
+    designs = beam.Designs(rng.uniform(*limits.log_bounds, (5000, 3)), limits)
+    loads = beam.Demands(*np.exp(designs.log_capacity + rng.normal(0, 1e-6, (5000, 2))).T)
+    assert_array_equal(beam.count_failures(designs, loads), scan(designs, loads))
 
 
 def test_a_grid_point_without_a_design_fails_under_every_load(demands):

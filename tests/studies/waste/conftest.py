@@ -1,5 +1,6 @@
 """Small random regions, and the arc model (3.2.1) to (3.2.7) written out with nothing of the library's."""
 
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from thesis_lib.studies import waste
+from thesis_lib.studies.waste.oracle import FlowOracle
 
 
 def random_region(seed, places=12, scenarios=3, *, ties=False, tight=False, islands=False, varying=False):
@@ -47,6 +49,21 @@ def random_region(seed, places=12, scenarios=3, *, ties=False, tight=False, isla
         probabilities=rng.dirichlet(np.ones(scenarios)) if seed % 2 else None,
         production=pd.DataFrame(production, columns=ids) if varying else None,
     )
+
+
+def plan_until_ctrl_c(instance):
+    """Ctrl-C comes as the first flow is about to be solved, on whatever path the plan gets there."""
+
+    def press(frame, event, argument):
+        if event == "call" and frame.f_code is FlowOracle.solve.__code__:
+            raise KeyboardInterrupt
+
+    previous = sys.getprofile()
+    sys.setprofile(press)
+    try:
+        return waste.plan(instance, workers=1)
+    finally:
+        sys.setprofile(previous)
 
 
 def arc_optimum(instance, distance_weight=0.0, built=None):

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thesis_lib as tl
+from tests.studies.waste.conftest import plan_until_ctrl_c
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste import planning, starts
+from thesis_lib.studies.waste import starts
 
 KINDS = st.fixed_dictionaries(dict.fromkeys(["ties", "tight", "islands", "varying"], st.booleans()))
 
@@ -87,13 +88,9 @@ def test_a_weight_on_distance_trades_cost_for_kilometres(region):
     assert (curve["km"].diff().dropna() < 0).all()
 
 
-def test_limits_and_interruption_before_the_first_plan(region, monkeypatch):
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
-
-    late = waste.plan(region, time_limit=0)
-    monkeypatch.setattr(planning, "relaxed_guess", interrupt)
-    for result, status in ((late, "time_limit"), (waste.plan(region), "interrupted")):
+def test_limits_and_interruption_before_the_first_plan(region):
+    late, interrupted = waste.plan(region, time_limit=0), plan_until_ctrl_c(region)
+    for result, status in ((late, "time_limit"), (interrupted, "interrupted")):
         assert (result.status, len(result.stations), result.upper_bound) == (status, 0, np.inf)
         assert status in repr(result)
         for use in (waste.plot_plan, waste.Plan.flows, lambda plan: plan.to_csv("unwritten.csv")):
