@@ -3,8 +3,7 @@
 from typing import Literal
 
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
-from thesis_lib.formats.smps.files import PathLike
-from thesis_lib.formats.smps.reader import read_instance
+from thesis_lib.formats.smps.reader import PathLike, read_instance
 from thesis_lib.two_stage.problem import TwoStageProblem
 
 __all__ = ["read_smps"]

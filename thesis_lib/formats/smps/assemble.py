@@ -1,23 +1,25 @@
 """From what the three files say to the matrix form of a two-stage program."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
 from thesis_lib._engine.model.distribution import Discrete, Distribution, Factor, Normal, Uniform
 from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib.formats.smps.core import Core
+from thesis_lib.formats.smps.core import CoreFile
 from thesis_lib.formats.smps.periods import Periods, add_row
-from thesis_lib.formats.smps.semicontinuous import add_switches
-from thesis_lib.formats.smps.stoch import BOUND_KINDS, Place, Source, core_value
+from thesis_lib.formats.smps.stoch import BOUND_KINDS, Place, RandomSource, core_value
+from thesis_lib.formats.smps.text import HUGE
 
 
-def assemble(core: Core, periods: Periods, sources: list[Source]) -> LinearTwoStage:
+def assemble(core: CoreFile, periods: Periods, sources: list[RandomSource]) -> LinearTwoStage:
     """The program as a minimization. Uses up its arguments."""
     for source in sources:
-        _settle_first_stage(core, periods, source)
-    add_switches(core, periods, sources)
+        _fix_first_stage(core, periods, source)
+    _add_indicators(core, periods, sources)
     _bounds_to_rows(core, periods, sources)
 
     constraints = [row for row, kind in enumerate(core.row_types) if kind != "N"]
@@ -69,7 +71,7 @@ def assemble(core: Core, periods: Periods, sources: list[Source]) -> LinearTwoSt
 
 
 def _factor(
-    core: Core, source: Source, places: list[Place], entries: np.ndarray, signs: np.ndarray
+    core: CoreFile, source: RandomSource, places: list[Place], entries: np.ndarray, signs: np.ndarray
 ) -> Factor:
     base = [core_value(core, place) for place in places]
     values = [list(map(outcome.get, places, base)) for outcome in source.outcomes]
@@ -82,7 +84,7 @@ def _factor(
     return Uniform(entries, start, start + signs.item() * source.spread)
 
 
-def _settle_first_stage(core: Core, periods: Periods, source: Source) -> None:
+def _fix_first_stage(core: CoreFile, periods: Periods, source: RandomSource) -> None:
     """Move first-stage numbers into the core. A root scenario may state them, but they cannot vary."""
     for place, line in list(source.lines.items()):
         if place.kind in BOUND_KINDS:
@@ -109,7 +111,7 @@ def _settle_first_stage(core: Core, periods: Periods, source: Source) -> None:
         del source.lines[place]
 
 
-def _bounds_to_rows(core: Core, periods: Periods, sources: list[Source]) -> None:
+def _bounds_to_rows(core: CoreFile, periods: Periods, sources: list[RandomSource]) -> None:
     """Give each random bound a row. Where an outcome leaves the bound infinite, the row reads 0 y <= 0."""
     rows: dict[Place, int] = {}
     for source in sources:
@@ -131,3 +133,55 @@ def _bounds_to_rows(core: Core, periods: Periods, sources: list[Source]) -> None
             core.lower[place.column] = -math.inf
         if place.kind != "LO":
             core.upper[place.column] = math.inf
+
+
+def _add_indicators(core: CoreFile, periods: Periods, sources: list[RandomSource]) -> None:
+    """Write a semicontinuous column, "x = 0 or l <= x <= u", as l z <= x <= u z with a binary z."""
+    ranges = {column: core.bounds(column) for column in sorted(core.semicontinuous)}
+    for column, (lower, upper) in ranges.items():
+        core.lower[column], core.upper[column] = min(lower, 0.0), max(upper, 0.0)
+    for column, (lower, upper) in ranges.items():
+        if max(-lower, upper) >= HUGE and lower <= 0 <= upper:
+            continue  # Zero is in the range, so the column is an ordinary one.
+        if upper >= HUGE:
+            upper = _implied_bound(core, sources, column, 1.0)
+        if lower <= -HUGE:
+            lower = -_implied_bound(core, sources, column, -1.0)
+        name = list(core.columns)[column]
+        indicator = core.columns.add(
+            f"{name} is nonzero"
+        )  # too long for fixed format, no name in free format
+        periods.column_is_second.append(periods.column_is_second[column])
+        core.integer.add(indicator)
+        core.upper[indicator] = 1.0
+        core.entries[add_row(core, periods, "G", column, "if nonzero"), indicator] = -lower
+        core.entries[add_row(core, periods, "L", column, "if zero"), indicator] = -upper
+
+
+def _implied_bound(core: CoreFile, sources: list[RandomSource], column: int, direction: float) -> float:
+    """The most of `direction * x[column]` that the rows allow in any scenario. It stands in for a bound."""
+    rows = np.array([core.row_bounds(row) for row in range(len(core.row_types))])
+    rows[np.array(core.row_types) == "N"] = -math.inf, math.inf
+    bounds = np.array([core.bounds(j) for j in range(len(core.columns))])
+    setters = Counter(place for source in sources for place in source.lines)
+    for source in sources:
+        for place in source.lines:
+            if place.kind in BOUND_KINDS:
+                bounds[place.column] = -math.inf, math.inf
+            elif place.kind == "rhs" and source.law == "DISCRETE" and setters[place] == 1:
+                base = core_value(core, place)
+                shifts = [outcome.get(place, base) - base for outcome in source.outcomes]
+                rows[place.row] += min(shifts), max(shifts)
+            else:
+                rows[place.row] = -math.inf, math.inf
+    cost = -direction * (np.arange(len(bounds)) == column)
+    program = HighsModel(cost, core.matrix(), *rows.T.copy(), *bounds.T.copy())
+    status = program.solve()
+    if status == "infeasible":
+        return 0.0
+    if status != "optimal" or abs(program.objective) >= HUGE / 2:
+        raise core.semicontinuous[column].error(
+            f"neither a bound nor the rows limit the semicontinuous column {list(core.columns)[column]!r}. "
+            "Give the largest value that it can take."
+        )
+    return 1.001 * abs(program.objective)

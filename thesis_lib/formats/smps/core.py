@@ -1,13 +1,15 @@
-"""The core file: one scenario's whole program, in MPS format."""
+"""The core file: one scenario's whole program, in MPS format or in LP format, which HiGHS parses."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-from thesis_lib.formats.smps.text import Line, Names, Section, parse, to_number
+from thesis_lib._engine.solvers.lp_format import read_lp
+from thesis_lib.formats.smps.text import Line, NameIndex, Section, parse, to_number
 
 KEYWORDS = ("NAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "OBJSENSE", "OBJNAME")
 SENSES = {
@@ -20,18 +22,20 @@ SENSES = {
 }
 _BOUNDS_WITH_VALUE = ("UP", "LO", "FX", "LI", "UI", "SC", "SI", "LC")
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
+_COMMENT = re.compile(r"\\.*")
+_OPENING = re.compile(r"\s*(?:min|max)(?:imi[sz]e|imum)?\b(?:\s+([^\s:]+)\s*:)?", re.IGNORECASE)
 
 
 @dataclass
-class Core:
+class CoreFile:
     """What a core file says. Rows of type N count as rows here, the objective among them."""
 
     name: str = ""
     maximize: bool = False
     objective: int = 0
-    rows: Names = field(default_factory=Names)
+    rows: NameIndex = field(default_factory=NameIndex)
     row_types: list[str] = field(default_factory=list)
-    columns: Names = field(default_factory=Names)
+    columns: NameIndex = field(default_factory=NameIndex)
     entries: dict[tuple[int, int], float] = field(default_factory=dict)
     rhs: dict[int, float] = field(default_factory=dict)
     ranges: dict[int, float] = field(default_factory=dict)
@@ -61,12 +65,12 @@ class Core:
         return matrix
 
 
-def read_core(path: Path, text: str) -> Core:
+def read_core(path: Path, text: str) -> CoreFile:
     return parse(path, text, KEYWORDS, _interpret)
 
 
-def _interpret(sections: list[Section]) -> Core:
-    core = Core(name=" ".join(sections[0].header.fields[1:]) if sections[0].keyword == "NAME" else "")
+def _interpret(sections: list[Section]) -> CoreFile:
+    core = CoreFile(name=" ".join(sections[0].header.fields[1:]) if sections[0].keyword == "NAME" else "")
 
     def lines(keyword: str) -> list[Line]:
         return [line for section in sections if section.keyword == keyword for line in section.lines]
@@ -89,7 +93,7 @@ def _interpret(sections: list[Section]) -> Core:
     return core
 
 
-def _read_rows(core: Core, lines: list[Line]) -> None:
+def _read_rows(core: CoreFile, lines: list[Line]) -> None:
     for line in lines:
         line.expect([2], "type row")
         kind, name = line.fields[0].upper(), line.fields[1]
@@ -101,7 +105,7 @@ def _read_rows(core: Core, lines: list[Line]) -> None:
         core.row_types.append(kind)
 
 
-def _read_objective(core: Core, section: Section) -> None:
+def _read_objective(core: CoreFile, section: Section) -> None:
     words = section.header.fields[1:] + [word for line in section.lines for word in line.fields]
     if section.keyword == "OBJSENSE":
         if len(words) != 1 or words[0].upper() not in SENSES:
@@ -113,7 +117,7 @@ def _read_objective(core: Core, section: Section) -> None:
         raise section.header.error("OBJNAME must name a row of type N.")
 
 
-def _read_columns(core: Core, lines: list[Line]) -> None:
+def _read_columns(core: CoreFile, lines: list[Line]) -> None:
     whole = False
     for line in lines:
         fields = line.fields
@@ -137,7 +141,7 @@ def _read_columns(core: Core, lines: list[Line]) -> None:
                 raise line.error(f"the column {fields[0]!r} has two values in the row {name!r}. Keep one.")
 
 
-def _is_first_vector(core: Core, keyword: str, name: str, line: Line, skipped: set[str]) -> bool:
+def _is_first_vector(core: CoreFile, keyword: str, name: str, line: Line, skipped: set[str]) -> bool:
     """A section may hold several named vectors. The format says that the first one counts."""
     if not name or core.vector_names.setdefault(keyword, name.upper()) == name.upper():
         return True
@@ -147,7 +151,7 @@ def _is_first_vector(core: Core, keyword: str, name: str, line: Line, skipped: s
     return False
 
 
-def _read_vector(core: Core, keyword: str, lines: list[Line], values: dict[int, float]) -> None:
+def _read_vector(core: CoreFile, keyword: str, lines: list[Line], values: dict[int, float]) -> None:
     skipped: set[str] = set()
     for line in lines:
         line.expect([2, 3, 4, 5], "[name] row value [row value]")
@@ -166,7 +170,7 @@ def _read_vector(core: Core, keyword: str, lines: list[Line], values: dict[int, 
                 raise line.error(f"the row {list(core.rows)[row]!r} has two values in {keyword}. Keep one.")
 
 
-def _read_bounds(core: Core, lines: list[Line]) -> None:
+def _read_bounds(core: CoreFile, lines: list[Line]) -> None:
     skipped: set[str] = set()
     negative: dict[int, Line] = {}
     semi_values: dict[int, float] = {}
@@ -193,7 +197,7 @@ def _read_bounds(core: Core, lines: list[Line]) -> None:
             if kind in ("UP", "UI") and value < 0:
                 negative[column] = line
     for column, value in semi_values.items():
-        _settle_semicontinuous(core, column, value)
+        _bound_semicontinuous(core, column, value)
     for column, line in negative.items():
         if column not in core.lower:
             line.warn(
@@ -202,7 +206,7 @@ def _read_bounds(core: Core, lines: list[Line]) -> None:
             core.lower[column] = -math.inf
 
 
-def _set_bound(core: Core, kind: str, column: int, value: float, line: Line) -> None:
+def _set_bound(core: CoreFile, kind: str, column: int, value: float, line: Line) -> None:
     lower = (
         value if kind in ("LO", "LI", "LC", "FX") else {"FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(kind)
     )
@@ -219,7 +223,7 @@ def _set_bound(core: Core, kind: str, column: int, value: float, line: Line) -> 
         core.semicontinuous[column] = line
 
 
-def _settle_semicontinuous(core: Core, column: int, value: float) -> None:
+def _bound_semicontinuous(core: CoreFile, column: int, value: float) -> None:
     """The value on an SC line is the upper bound, unless only a larger upper bound stands beside it."""
     upper = core.upper.get(column, math.inf)
     if column not in core.lower and 0 < value < upper < math.inf:
@@ -229,3 +233,39 @@ def _settle_semicontinuous(core: Core, column: int, value: float) -> None:
         core.lower[column] = value
     else:
         core.upper[column] = min(value, upper)
+
+
+def is_lp(text: str) -> bool:
+    return _OPENING.match(_COMMENT.sub("", text[:1_000_000])) is not None
+
+
+def read_lp_core(path: Path, text: str) -> CoreFile:
+    """The objective becomes the first row, under its own name or "obj"."""
+    bare = _COMMENT.sub("", text)
+    last = Line(path, bare.rstrip().count("\n") + 1, [])
+    if bare.rsplit(maxsplit=1)[-1].lower() != "end":
+        raise last.error("the file ends without End, so it may be truncated. Get a complete copy.")
+    lp, opening = read_lp(text, str(path)), _OPENING.match(bare)
+    core = CoreFile(maximize=lp.maximize, integer=lp.integer, is_ordered=False)
+    for name in ((opening and opening[1]) or "obj", *lp.row_names):
+        core.rows.add(name)
+    if len(core.rows) != len(lp.row_bounds) + 1:
+        raise last.error("two rows, or a row and the objective, have the same name. Rename one.")
+    core.row_types, core.rhs[0] = ["N"], -lp.offset
+    for row, (lower, upper) in enumerate(lp.row_bounds, 1):
+        kind = "E" if lower == upper else "L" if lower == -math.inf else "G"
+        core.row_types.append(kind)
+        core.rhs[row] = upper if kind == "L" else lower
+        if kind == "G" and upper < math.inf:
+            core.ranges[row] = upper - lower
+    for column, name in enumerate(lp.column_names):
+        core.columns.add(name)
+        core.entries[0, column] = lp.cost[column]
+        core.lower[column], core.upper[column] = lp.column_bounds[column]
+    places = zip((lp.matrix.row + 1).tolist(), lp.matrix.col.tolist(), strict=True)
+    core.entries.update(zip(places, lp.matrix.data.tolist(), strict=True))
+    core.semicontinuous = dict.fromkeys(lp.semicontinuous, last)
+    # As in an MPS file, a default is no bound that the file sets.
+    core.lower = {column: value for column, value in core.lower.items() if value != 0}
+    core.upper = {column: value for column, value in core.upper.items() if value != math.inf}
+    return core

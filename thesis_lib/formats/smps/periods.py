@@ -3,20 +3,20 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from thesis_lib.formats.smps.core import Core
-from thesis_lib.formats.smps.text import Line, Names, Section, parse, read_text
+from thesis_lib.formats.smps.core import CoreFile
+from thesis_lib.formats.smps.text import Line, NameIndex, Section, parse, read_text
 
 KEYWORDS = ("TIME", "PERIODS", "ROWS", "COLUMNS", "NAME")
 
 
 @dataclass(frozen=True)
 class Periods:
-    names: Names
+    names: NameIndex
     row_is_second: list[bool]
     column_is_second: list[bool]
 
 
-def add_row(core: Core, periods: Periods, kind: str, column: int, role: str) -> int:
+def add_row(core: CoreFile, periods: Periods, kind: str, column: int, role: str) -> int:
     """A new row with a 1 in one column, in that column's stage. It is named for the column and its role."""
     name = f"{list(core.columns)[column]} {role}"
     while name in core.rows:
@@ -28,16 +28,16 @@ def add_row(core: Core, periods: Periods, kind: str, column: int, role: str) -> 
     return row
 
 
-def read_periods(path: Path, core: Core) -> Periods:
+def read_periods(path: Path, core: CoreFile) -> Periods:
     return parse(path, read_text(path), KEYWORDS, lambda sections: _interpret(sections, core))
 
 
-def _interpret(sections: list[Section], core: Core) -> Periods:
+def _interpret(sections: list[Section], core: CoreFile) -> Periods:
     def lines(keyword: str) -> list[Line]:
         return [line for section in sections if section.keyword == keyword for line in section.lines]
 
     periods, explicit = lines("PERIODS"), any(section.keyword in ("ROWS", "COLUMNS") for section in sections)
-    names = Names()
+    names = NameIndex()
     for line in periods:
         has_start = len(line.fields) > 2 and (not explicit or core.columns.find(line.fields[0]) is not None)
         if not (has_start or explicit):
@@ -82,7 +82,7 @@ def _period(fields: list[str]) -> str:
     return " ".join(word for field in fields for word in field.split())
 
 
-def _move_up_costless(core: Core, rows: list[bool], columns: list[bool]) -> None:
+def _move_up_costless(core: CoreFile, rows: list[bool], columns: list[bool]) -> None:
     """LP format numbers a column without a cost late. If a first-stage row has it, it is of that stage."""
     for (i, j), value in core.entries.items():
         if value and not rows[i] and i != core.objective and not core.entries[core.objective, j]:
@@ -90,7 +90,7 @@ def _move_up_costless(core: Core, rows: list[bool], columns: list[bool]) -> None
 
 
 def _listed(
-    lines: list[Line], names: Names, kind: str, periods: Names, optional: set[int], place: Line
+    lines: list[Line], names: NameIndex, kind: str, periods: NameIndex, optional: set[int], place: Line
 ) -> list[bool]:
     """The explicit format names the period of each row or column."""
     found: dict[int, int] = {}

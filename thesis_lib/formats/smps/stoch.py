@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from thesis_lib.formats.smps.core import Core
+from thesis_lib.formats.smps.core import CoreFile
 from thesis_lib.formats.smps.periods import Periods
 from thesis_lib.formats.smps.text import Line, Section, parse, read_text, to_number
 
 KEYWORDS = ("STOCH", "INDEP", "BLOCKS", "SCENARIOS", "NAME")
 BOUND_KINDS = ("UP", "LO", "FX")
 PROBABILITY_SLACK = 0.02
+_ROUNDING = 1e-6  # a sum this close to 1 is not worth a warning
 _RULES = ("REPLACE", "ADD", "MULTIPLY")
 
 
@@ -24,7 +25,7 @@ class Place(NamedTuple):
 
 
 @dataclass
-class Source:
+class RandomSource:
     """An INDEP entry, a block, or all SCENARIOS. Each outcome maps places to the values that they take.
 
     A normal source has one outcome, its mean, and a uniform one its lower end; ``spread`` is the standard
@@ -41,7 +42,7 @@ class Source:
     names: list[str] = field(default_factory=list)  # of the outcomes, if they are SCENARIOS
 
 
-def core_value(core: Core, place: Place) -> float:
+def core_value(core: CoreFile, place: Place) -> float:
     if place.kind == "entry":
         return core.entries.get((place.row, place.column), 0.0)
     if place.kind == "rhs":
@@ -49,22 +50,22 @@ def core_value(core: Core, place: Place) -> float:
     return core.bounds(place.column)[place.kind == "UP"]
 
 
-def read_stoch(path: Path, core: Core, periods: Periods, weights: bool = False) -> list[Source]:
+def read_stoch(path: Path, core: CoreFile, periods: Periods, weights: bool = False) -> list[RandomSource]:
     """With `weights`, probabilities may be above 1, since they will be scaled."""
     return parse(path, read_text(path), KEYWORDS, lambda found: _Reader(core, periods, weights).read(found))
 
 
 class _Reader:
-    def __init__(self, core: Core, periods: Periods, weights: bool) -> None:
+    def __init__(self, core: CoreFile, periods: Periods, weights: bool) -> None:
         self.core, self.periods, self.weights = core, periods, weights
-        self.sources: dict[object, Source] = {}
-        self.owners: dict[Place, tuple[Source, str]] = {}
+        self.sources: dict[object, RandomSource] = {}
+        self.owners: dict[Place, tuple[RandomSource, str]] = {}
         self.scenarios: dict[str, dict[Place, float]] = {}
         self.first_names: dict[str, Line] = {}
         self.period_names: dict[str, Line] = {}
         self.rule = "REPLACE"
 
-    def read(self, sections: list[Section]) -> list[Source]:
+    def read(self, sections: list[Section]) -> list[RandomSource]:
         for section in sections:
             if section.keyword in ("STOCH", "NAME"):
                 continue
@@ -98,7 +99,7 @@ class _Reader:
             self.period_names.setdefault(rest[1], line)
         label = " ".join(line.fields[: -len(rest)])
         key = (place, self.rule) if law == "DISCRETE" else line.position
-        source = self.sources.setdefault(key, Source(label, line, law))
+        source = self.sources.setdefault(key, RandomSource(label, line, law))
         source.outcomes.append({place: self._value(source, place, rest[0], line)})
         if law == "DISCRETE":
             source.probabilities.append(self._probability(rest[-1], line))
@@ -131,17 +132,17 @@ class _Reader:
                 if given.setdefault(place, value) != value:
                     raise line.error(f"this number has two values in one outcome. Is a {code} line missing?")
 
-    def _block(self, line: Line) -> Source:
+    def _block(self, line: Line) -> RandomSource:
         line.expect([3, 4], "BL block [period] probability")
         name = line.fields[1]
         if len(line.fields) == 4:
             self.period_names.setdefault(line.fields[2], line)
-        source = self.sources.setdefault(("block", name), Source(f"the block {name}", line))
+        source = self.sources.setdefault(("block", name), RandomSource(f"the block {name}", line))
         source.outcomes.append(dict(source.outcomes[0]) if source.outcomes else {})
         source.probabilities.append(self._probability(line.fields[-1], line))
         return source
 
-    def _scenario(self, line: Line) -> Source:
+    def _scenario(self, line: Line) -> RandomSource:
         """A sixth field is SCIP's lower bound on the scenario's cost, which leaves the optimum alone."""
         line.expect([4, 5, 6], "SC scenario parent probability [period [bound]]")
         name, parent = (word.strip("'\"") for word in line.fields[1:3])
@@ -151,7 +152,7 @@ class _Reader:
             raise line.error(f"the scenario {name!r} is defined twice. Rename one.")
         if parent not in self.scenarios and parent.upper() != "ROOT":
             raise line.error(f"unknown parent {parent[:40]!r}. Use ROOT or a scenario from further up.")
-        source = self.sources.setdefault("scenarios", Source("the scenarios", line))
+        source = self.sources.setdefault("scenarios", RandomSource("the scenarios", line))
         self.scenarios[name] = dict(self.scenarios.get(parent, {}))
         source.outcomes.append(self.scenarios[name])
         source.names.append(name)
@@ -213,7 +214,7 @@ class _Reader:
         customary = name.upper().startswith(("RHS", "RIGHT")) or name.upper() == "B"
         return customary and self.core.columns.find(name) is None
 
-    def _value(self, source: Source, place: Place, text: str, line: Line) -> float:
+    def _value(self, source: RandomSource, place: Place, text: str, line: Line) -> float:
         if place not in source.lines:
             source.lines[place] = line
             owner, rule = self.owners.setdefault(place, (source, self.rule))
@@ -257,3 +258,35 @@ class _Reader:
                 if len(self.period_names) > 1 or to_number(name) not in (None, 2):
                     raise line.error(f"unknown period {name[:40]!r}. Use {' or '.join(self.periods.names)}.")
                 line.warn(f"{name!r} is no period of the time file, and is taken as the second.")
+
+
+def settle_probabilities(sources: list[RandomSource], choice: str | None) -> None:
+    """Scale each source to a sum of 1, or leave it. Without a `choice`, only a small miss is let through."""
+    discrete = [source for source in sources if source.law == "DISCRETE"]
+    for source in discrete:
+        total = math.fsum(source.probabilities)
+        if total == 0:
+            raise source.line.error(f"the probabilities of {source.label} sum to 0. Make them sum to 1.")
+        if choice == "normalize":
+            source.probabilities = [probability / total for probability in source.probabilities]
+    if choice is None:
+        _check_sums(discrete)
+
+
+def _check_sums(sources: list[RandomSource]) -> None:
+    totals = [(source.line, source.label, math.fsum(source.probabilities)) for source in sources]
+    off = [item for item in totals if abs(item[2] - 1) > _ROUNDING]
+    if len(off) > 1:
+        off.append((off[0][0], "all combinations", math.prod(total for _, _, total in totals)))
+    for line, label, total in off:
+        if abs(total - 1) > PROBABILITY_SLACK + 1e-12:
+            raise line.error(
+                f"the probabilities of {label} sum to {total:.6g}. Make them sum to 1. If they are rounded, "
+                'pass probabilities="normalize" to scale them, or probabilities="as_written" to keep them.'
+            )
+    if off:
+        line, label, total = off[-1]
+        line.warn(
+            f"the probabilities of {label} sum to {total:.8g}, not 1. They are used as written. "
+            'Pass probabilities="normalize" to scale them, or probabilities="as_written" to keep them.'
+        )

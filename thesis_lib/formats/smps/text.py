@@ -98,7 +98,7 @@ class Section:
         return self.header.fields[0].upper()
 
 
-class Names(dict[str, int]):
+class NameIndex(dict[str, int]):
     """Names with their positions. Letter case matters only where it tells two names apart."""
 
     def __init__(self) -> None:
