@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from thesis_lib import InputError
-from thesis_lib._base.scenarios import check_entry_order, checked_scenarios, in_scenario_order
+from thesis_lib._base.scenario_data import check_entry_order, checked_scenarios, in_scenario_order
 
 price, rain, flow = (
     cp.Parameter(2, name="price"),

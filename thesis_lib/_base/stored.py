@@ -14,12 +14,13 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base import workbook
+from thesis_lib._base.display import Summarized
 from thesis_lib._base.files import write_text
 from thesis_lib.errors import InputError
 
@@ -140,3 +141,30 @@ def _from_rows(text: str) -> Any:
                 place.append(leaf)
             place = place[step]
     return record
+
+
+class Result(Summarized):
+    """What all results share: a status, a display, and a file.
+
+    A subclass names its stored format by `_KIND` and `_VERSION`, and gives its `_content`.
+    """
+
+    _KIND: ClassVar[str]
+    _VERSION: ClassVar[int]
+
+    status: str
+
+    def save(self, path: FilePath) -> None:
+        """Write the result as JSON, or as CSV or a workbook if the name ends in .csv or .xlsx.
+
+        `tl.load_result` reads each of them.
+        """
+        write(path, self._KIND, self._VERSION, self._content())
+
+    def _content(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _restored(cls, record: dict[str, Any]) -> "Result":
+        """The result whose `_content` this is, in this version or an earlier one."""
+        raise NotImplementedError

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from thesis_lib._base.scenario_names import labels_of
+from thesis_lib._base.labels import labels_of
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.result import TIME_SERIES, ChanceResult
 from thesis_lib.chance.statement import Statement

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.display import abridged
-from thesis_lib._base.scenario_names import scenario_text
+from thesis_lib._base.labels import scenario_text
 from thesis_lib._engine.model.diagnosis.conflicts import irreducible
 from thesis_lib._engine.model.diagnosis.table import (
     Diagnosis,

@@ -5,8 +5,13 @@ from typing import Any
 
 import cvxpy as cp
 
-from thesis_lib._base.probabilities import checked_probabilities
-from thesis_lib._base.scenarios import Scenarios, check_fixed_parameters, checked_scenarios, in_scenario_order
+from thesis_lib._base.scenario_data import (
+    ScenarioData,
+    check_fixed_parameters,
+    checked_probabilities,
+    checked_scenarios,
+    in_scenario_order,
+)
 from thesis_lib._engine.model.catalog import check_callbacks
 from thesis_lib._engine.model.lifting import has_parametric_bounds, lift
 from thesis_lib._engine.model.restating import Auxiliary, restated, restated_chance
@@ -84,7 +89,7 @@ def _listed(argument: str, items: Any, kinds: tuple[type, ...]) -> list[Any]:
     return items
 
 
-def _named_groups(chance_constraints: Any, arrays: Scenarios) -> dict[str, list[Any]]:
+def _named_groups(chance_constraints: Any, arrays: ScenarioData) -> dict[str, list[Any]]:
     kinds = (cp.Constraint, BlackBox)
     if not isinstance(chance_constraints, Mapping):
         return {"": _listed("chance_constraints", chance_constraints, kinds)}
@@ -98,7 +103,9 @@ def _named_groups(chance_constraints: Any, arrays: Scenarios) -> dict[str, list[
     return named
 
 
-def _in_plain_atoms(parts: Iterable[Any], arrays: Scenarios, reacting: dict[int, cp.Variable]) -> list[Any]:
+def _in_plain_atoms(
+    parts: Iterable[Any], arrays: ScenarioData, reacting: dict[int, cp.Variable]
+) -> list[Any]:
     plain: list[Any] = []
     for part in parts:
         pieces = [part] if isinstance(part, BlackBox) else restated_chance(part, arrays)
@@ -117,7 +124,7 @@ def _refuse_auxiliary(part: Any, place: str) -> None:
             )
 
 
-def _check_parameters(parts: list[Any], arrays: Scenarios) -> None:
+def _check_parameters(parts: list[Any], arrays: ScenarioData) -> None:
     used = [parameter for part in parts for parameter in part.parameters()]
     check_callbacks(used, arrays)
     for key in arrays:
@@ -196,7 +203,7 @@ def _check_variables(statement: Statement) -> None:
             )
 
 
-def _check_convexity(objective: Any, hard: list[Any], chance: list[Any], arrays: Scenarios) -> None:
+def _check_convexity(objective: Any, hard: list[Any], chance: list[Any], arrays: ScenarioData) -> None:
     """Lifting knows the signs of the data, so it may accept what cvxpy's rules alone would not."""
     if doubtful := [part for part in chance if not isinstance(part, BlackBox) and not part.is_dcp()]:
         lift(cp.Problem(cp.Minimize(0), doubtful), arrays, "chance_constraints")

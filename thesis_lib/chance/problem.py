@@ -14,9 +14,8 @@ import pandas as pd
 from thesis_lib._base import checks
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.display import SEE_DIAGNOSIS, Summarized, abridged
-from thesis_lib._base.probabilities import checked_probabilities
-from thesis_lib._base.scenario_names import labels_of, naming_scenarios
-from thesis_lib._base.scenarios import in_scenario_order
+from thesis_lib._base.labels import labels_of, naming_scenarios
+from thesis_lib._base.scenario_data import checked_probabilities, in_scenario_order
 from thesis_lib._base.stored import FilePath
 from thesis_lib._engine.model.duals import fill_in
 from thesis_lib._engine.model.first_release import as_first_release

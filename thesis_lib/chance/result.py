@@ -10,9 +10,8 @@ import pandas as pd
 
 from thesis_lib._base.checks import probability
 from thesis_lib._base.display import abridged, seconds
-from thesis_lib._base.labelled_table import LabelledTable
-from thesis_lib._base.result import Result
-from thesis_lib._base.scenario_names import label_text
+from thesis_lib._base.labels import LabelledTable, label_text
+from thesis_lib._base.stored import Result
 from thesis_lib._base.style import new_axes
 from thesis_lib.chance.guarantees.hold_out import HoldOut
 from thesis_lib.chance.guarantees.theorem import Sample

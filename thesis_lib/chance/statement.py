@@ -8,8 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.clock import Clock
-from thesis_lib._base.scenarios import Scenarios as LabelledScenarios
-from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.model.expressions import Array, evaluate
 from thesis_lib._engine.model.lifting import lift
 from thesis_lib._engine.model.variables import Layout
@@ -180,13 +179,13 @@ class Statement:
         rows = [row - unit.reshape(row.shape) * excess for row, unit in parts]
         return replace(self, objective=cp.Minimize(excess), rows=list(rows))
 
-    def other_scenarios(self, scenarios: Any, argument: str) -> LabelledScenarios:
+    def other_scenarios(self, scenarios: Any, argument: str) -> ScenarioData:
         return checked_scenarios(scenarios, argument, like=self.scenarios)
 
     def on(self, chosen: np.ndarray) -> "Statement":
         """The same model on a part of the sample."""
         arrays = {parameter: data[chosen] for parameter, data in self.scenarios.items()}
-        return replace(self, scenarios=LabelledScenarios(arrays))
+        return replace(self, scenarios=ScenarioData(arrays))
 
     def without_objective(self) -> "Statement":
         return replace(self, objective=cp.Minimize(0), definitions=())

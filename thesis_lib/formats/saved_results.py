@@ -3,7 +3,7 @@
 from typing import Any
 
 from thesis_lib._base import stored
-from thesis_lib._base.result import Result
+from thesis_lib._base.stored import Result
 from thesis_lib.chance import ChanceResult
 from thesis_lib.chance.safe.tuning import TuningResult
 from thesis_lib.errors import InputError

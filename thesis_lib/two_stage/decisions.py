@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thesis_lib._base.result import Result
-from thesis_lib._base.scenarios import (
+from thesis_lib._base.scenario_data import (
     check_entry_order,
 )
+from thesis_lib._base.stored import Result
 from thesis_lib._engine.model.restating import Auxiliary, completed
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel

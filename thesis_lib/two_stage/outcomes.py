@@ -6,8 +6,7 @@ import numpy as np
 from pandas.plotting import PlotAccessor
 
 from thesis_lib._base import checks, style
-from thesis_lib._base.labelled_table import LabelledTable
-from thesis_lib._base.scenario_names import scenario_index
+from thesis_lib._base.labels import LabelledTable, scenario_index
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base import style
-from thesis_lib._base.scenario_names import label_text
+from thesis_lib._base.labels import label_text
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
 

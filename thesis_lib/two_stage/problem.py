@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from thesis_lib._base import checks
 from thesis_lib._base.display import Summarized
-from thesis_lib._base.result import Result
-from thesis_lib._base.scenario_names import chosen_positions, naming_scenarios
-from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._base.labels import chosen_positions, naming_scenarios
+from thesis_lib._base.scenario_data import checked_scenarios
+from thesis_lib._base.stored import Result
 from thesis_lib._engine.model.diagnosis.table import nothing_found
 from thesis_lib._engine.model.duals import fill_in
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel, checked_model

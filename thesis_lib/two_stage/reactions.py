@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base.display import Summarized, abridged
-from thesis_lib._base.scenario_names import label_text, scenario_index, scenario_text
+from thesis_lib._base.labels import label_text, scenario_index, scenario_text
 from thesis_lib._engine.model.expressions import dense, evaluate
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib._engine.model.naming import item_text

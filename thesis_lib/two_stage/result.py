@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base import display, style
-from thesis_lib._base.result import Result
-from thesis_lib._base.scenario_names import label_text
+from thesis_lib._base.labels import label_text
+from thesis_lib._base.stored import Result
 from thesis_lib._engine.two_stage.models.model import NamedFirstStage
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import relative_gap

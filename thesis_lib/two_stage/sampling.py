@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from thesis_lib._base import checks
 from thesis_lib._base.display import abridged
 from thesis_lib._base.memory import fitting_count
-from thesis_lib._base.scenarios import Scenarios as ScenarioData
-from thesis_lib._base.scenarios import checked_scenarios
+from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.model.distribution import Discrete
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from thesis_lib._base import display, style
-from thesis_lib._base.result import Result
+from thesis_lib._base.stored import Result
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.two_stage.result import decision_rows, restored_decision
 

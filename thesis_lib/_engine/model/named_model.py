@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from thesis_lib._base.scenario_names import labels_of
-from thesis_lib._base.scenarios import Scenarios
+from thesis_lib._base.labels import labels_of
+from thesis_lib._base.scenario_data import ScenarioData
 from thesis_lib._engine.model.expressions import Array
 from thesis_lib._engine.model.naming import EntryNames
 from thesis_lib._engine.model.restating import restated
@@ -26,7 +26,7 @@ class NamedModel:
     first: cp.Problem
     second: cp.Problem
     decided: list[cp.Variable]
-    scenarios: Scenarios
+    scenarios: ScenarioData
     probabilities: Array
     names: EntryNames
     places: dict[int, str] = field(default_factory=dict)

@@ -15,9 +15,8 @@ from cvxpy import constraints as kinds
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
 
-from thesis_lib._base.labels import is_numbering
-from thesis_lib._base.scenario_names import label_text
-from thesis_lib._base.scenarios import Scenarios
+from thesis_lib._base.labels import is_numbering, label_text
+from thesis_lib._base.scenario_data import ScenarioData
 
 LONGEST_TEXT = 80
 _BY_ENTRY = (Elementwise, kinds.Inequality, kinds.Equality, kinds.NonNeg, kinds.NonPos, kinds.Zero)
@@ -31,7 +30,7 @@ class EntryNames:
         self.known = dict(known or {})
 
     @classmethod
-    def from_tables(cls, scenarios: Scenarios, problems: Iterable[cp.Problem]) -> "EntryNames":
+    def from_tables(cls, scenarios: ScenarioData, problems: Iterable[cp.Problem]) -> "EntryNames":
         names = cls()
         for parameter, (labels, *others) in scenarios.axes.items():
             if not others and parameter.shape == labels.shape and not is_numbering(labels):

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.clock import Clock
-from thesis_lib._base.scenarios import Scenarios
+from thesis_lib._base.scenario_data import ScenarioData
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.restating import results
@@ -98,7 +98,7 @@ class RecourseSolver:
             rows.append(row)
             row_groups.append(group)
             data |= added
-        relaxed = replace(statement, rows=rows, row_groups=row_groups, scenarios=Scenarios(data))
+        relaxed = replace(statement, rows=rows, row_groups=row_groups, scenarios=ScenarioData(data))
         self._latest = self._solve(relaxed, options)
         # A search for removals ends a little before its time limit, which leaves time to check its answer.
         if self._latest.status == "interrupted" or not options.is_patient or not options.removals:

@@ -20,7 +20,7 @@ from scipy.special import betainccinv
 from thesis_lib._base import checks
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.quiet import without_warnings
-from thesis_lib._base.result import Result
+from thesis_lib._base.stored import Result
 from thesis_lib._engine.model.perturbation import PerturbedInequality
 from thesis_lib.chance.safe import approximations
 from thesis_lib.chance.safe.approximations import Constraints, Distributions

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base.display import VERBATIM, abridged
+from thesis_lib._base.labels import scenario_text
 from thesis_lib._base.progress import Progress
-from thesis_lib._base.scenario_names import scenario_text
 from thesis_lib._engine.model.diagnosis.conflicts import MOST_CONFLICTS, Finding, Search
 from thesis_lib._engine.model.diagnosis.elastic import BEFORE, Elastic
 from thesis_lib._engine.model.diagnosis.runaway import runaways

@@ -9,10 +9,14 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from thesis_lib._base.probabilities import checked_probabilities
-from thesis_lib._base.scenario_names import labels_of, naming_scenarios
-from thesis_lib._base.scenarios import Scenarios as ScenarioData
-from thesis_lib._base.scenarios import check_fixed_parameters, checked_scenarios, in_scenario_order
+from thesis_lib._base.labels import labels_of, naming_scenarios
+from thesis_lib._base.scenario_data import (
+    ScenarioData,
+    check_fixed_parameters,
+    checked_probabilities,
+    checked_scenarios,
+    in_scenario_order,
+)
 from thesis_lib._base.stored import digest
 from thesis_lib._engine.model.catalog import check_callbacks
 from thesis_lib._engine.model.compiling import Compiled, compile_stage

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from thesis_lib._base.scenarios import Scenarios
+from thesis_lib._base.scenario_data import ScenarioData
 from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib._engine.model.naming import EntryNames
@@ -40,7 +40,7 @@ def in_cvxpy(program: LinearTwoStage, given: Names, labels: pd.Index | None) -> 
         first=cp.Problem(cp.Minimize(program.first.cost @ x + program.first.offset), early),
         second=cp.Problem(cp.Minimize(body[height] + second.offset), late),
         decided=[x],
-        scenarios=Scenarios({xi: np.pad(differences, [(0, 0), (0, 1)])}, labels),
+        scenarios=ScenarioData({xi: np.pad(differences, [(0, 0), (0, 1)])}, labels),
         probabilities=probabilities,
         names=names,
         places={id(c): "first stage" for c in early} | {id(c): "second stage" for c in late},

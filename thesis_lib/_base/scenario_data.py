@@ -1,4 +1,4 @@
-"""Checking the `scenarios` argument: a random Parameter for each key, a scenario for each row."""
+"""Checking the arguments `scenarios`, which has a row for each scenario, and `probabilities`."""
 
 import math
 import warnings
@@ -15,11 +15,11 @@ from thesis_lib._base.labels import aligned, is_numbering, is_reordering
 from thesis_lib._base.memory import fitting_count
 from thesis_lib.errors import InputError
 
-Table = pd.Series | pd.DataFrame
+PandasTable = pd.Series | pd.DataFrame
 Axes = dict[cp.Parameter, tuple[pd.Index, ...]]
 
 
-class Scenarios(dict[cp.Parameter, np.ndarray]):
+class ScenarioData(dict[cp.Parameter, np.ndarray]):
     """The values of each random Parameter, with the labels that the user's tables gave them.
 
     index: the label of each scenario, or None if all came in arrays.
@@ -39,12 +39,12 @@ class Scenarios(dict[cp.Parameter, np.ndarray]):
         """The label of each scenario, or else its number."""
         return pd.RangeIndex(self.count) if self.index is None else self.index
 
-    def take(self, chosen: Any) -> "Scenarios":
+    def take(self, chosen: Any) -> "ScenarioData":
         """Some of the scenarios, by position. They keep their labels or numbers."""
-        return Scenarios({key: data[chosen] for key, data in self.items()}, self.labels[chosen], self.axes)
+        return ScenarioData({key: data[chosen] for key, data in self.items()}, self.labels[chosen], self.axes)
 
 
-def checked_scenarios(scenarios: Any, argument: str = "scenarios", like: Any = None) -> Scenarios:
+def checked_scenarios(scenarios: Any, argument: str = "scenarios", like: Any = None) -> ScenarioData:
     """Finite float64 arrays of shape (S, *parameter.shape). Arrays that are so already are not copied.
 
     The rows of all tables follow the first one's labels. `like` holds a problem's own scenarios if these
@@ -74,10 +74,12 @@ def checked_scenarios(scenarios: Any, argument: str = "scenarios", like: Any = N
         raise InputError(f"{argument}: every Parameter needs the same number of scenarios, but {counts}.")
     if like is None:
         _check_one_order(axes, places)
-    return Scenarios(arrays, scenarios.index if isinstance(scenarios, Scenarios) else index, axes | known)
+    return ScenarioData(
+        arrays, scenarios.index if isinstance(scenarios, ScenarioData) else index, axes | known
+    )
 
 
-def in_scenario_order(values: Any, scenarios: Scenarios, argument: str) -> Any:
+def in_scenario_order(values: Any, scenarios: ScenarioData, argument: str) -> Any:
     """One number for each scenario. A Series or a dict follows the labels of the scenarios' tables."""
     if isinstance(values, Mapping):
         if set(values) != set(scenarios.labels):
@@ -106,7 +108,7 @@ def check_entry_order(value: Any, scenarios: Any, place: str) -> None:
     A Variable has no labels of its own, so nothing tells which of the two orders the model means.
     """
     for key, axes in getattr(scenarios, "axes", {}).items():
-        for given, known in product(value.axes if isinstance(value, Table) else (), axes):
+        for given, known in product(value.axes if isinstance(value, PandasTable) else (), axes):
             if is_reordering(given, known):
                 raise InputError(
                     f"{place} lists {abridged(map(str, given))}, but the scenarios of {key.name()} list "
@@ -133,7 +135,7 @@ def _with_rows_aligned(
     """The tables in one order of scenarios, and the labels of these."""
     tables = dict(scenarios)
     earlier: list[cp.Parameter] = []
-    for key in (key for key, values in scenarios.items() if isinstance(values, Table)):
+    for key in (key for key, values in scenarios.items() if isinstance(values, PandasTable)):
         # The first table sets the order, and the first with labels says which there are.
         for other in earlier:
             if len(tables[key]) == len(tables[other]):
@@ -151,7 +153,7 @@ def _with_entries_aligned(
         if known is not None and len(known) == 1:
             values = aligned(values, 1, known[0], place, "the problem's own table")
         return values, (values.columns,)
-    if not (isinstance(values, list | tuple) and values and all(isinstance(v, Table) for v in values)):
+    if not (isinstance(values, list | tuple) and values and all(isinstance(v, PandasTable) for v in values)):
         return values, ()
     source = f"{place}[0]" if known is None else "the problem's own table"
     axes, tables = known or tuple(values[0].axes), list(values)
@@ -259,3 +261,25 @@ def _check_matrices(parameter: cp.Parameter, array: np.ndarray, place: str) -> N
     if wrong.any():
         scenario = np.argwhere(wrong)[0, 0]
         raise InputError(f"{place} is not {declared[-1]} in scenario {scenario}, but is declared so.")
+
+
+def checked_probabilities(probabilities: Any, count: int) -> np.ndarray:
+    if probabilities is None:
+        return np.full(fitting_count("The number of scenarios", count, 1), 1 / count)
+    try:
+        p = np.array(probabilities, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"probabilities is not an array of numbers: {error}") from None
+    if p.shape != (count,):
+        raise InputError(
+            f"probabilities has shape {p.shape}, but needs one entry for each of {count:,} scenarios."
+        )
+    wrong = ~(np.isfinite(p) & (p >= 0))
+    if wrong.any():
+        k = wrong.argmax()
+        raise InputError(f"probabilities is {p[k]} for scenario {k}. Each must be a number from 0 to 1.")
+    if abs(p.sum() - 1) > 1e-6:
+        raise InputError(
+            f"probabilities sum to {p.sum():.8g}, not to 1. If they are weights, divide by their sum."
+        )
+    return p / p.sum()
