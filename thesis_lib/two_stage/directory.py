@@ -4,10 +4,13 @@ from collections import defaultdict
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 
 from thesis_lib._engine.model.named_model import NamedModel, origin_of
 from thesis_lib._engine.model.restating import Auxiliary
 from thesis_lib._engine.model.shifts import can_move
+from thesis_lib._engine.two_stage.models.model import DualMaps
 from thesis_lib._engine.two_stage.models.smps_in_cvxpy import ROW
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
@@ -51,12 +54,21 @@ class Constraints:
             raise InputError(f"{len(origins)} constraints are labelled {label!r}. Pass the one you mean.")
         return origins.popitem()[1]
 
-    def dual(self, wanted: cp.Constraint | str, duals: dict[int, list[Array]]) -> list[Array]:
-        """The parts of the dual of its only piece, or those of the upper less those of the lower."""
+    def dual(self, wanted: cp.Constraint | str, maps: DualMaps, z: Array) -> list[Array]:
+        """The parts of its dual, for each row of multipliers. With two pieces, the upper less the lower."""
         if isinstance(wanted, str) and not self._has_rows:
             wanted = self.labelled(wanted)
         if not isinstance(wanted, str) and not can_move(wanted):
             raise InputError(f"A {type(wanted).__name__} constraint has no dual.")
         pieces = self.by_name[wanted] if isinstance(wanted, str) else self._by_origin[id(wanted)]
-        upper, *lower = ([part[:, entry] for part in duals[piece.id]] for piece, entry in pieces)
+        upper, *lower = (
+            [_part(z, shape, matrix, entry) for shape, matrix in maps[piece.id]] for piece, entry in pieces
+        )
         return [part - sum(side[i] for side in lower) for i, part in enumerate(upper)]
+
+
+def _part(z: Array, shape: tuple[int, ...], matrix: sp.csc_array, entry: Any) -> Array:
+    columns = np.arange(matrix.shape[1]).reshape(shape)[entry]
+    found = (z @ matrix[:, np.ravel(columns)]).reshape(len(z), *np.shape(columns))
+    found[np.isnan(z[:, :1]).any(axis=1)] = np.nan
+    return found

@@ -23,6 +23,7 @@ from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleMo
 from thesis_lib._engine.two_stage.models.model import Model, needs_a_model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib._engine.two_stage.old_checkpoints import migrate_checkpoint
+from thesis_lib._engine.two_stage.responses import OptimalResponses, Responses
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import solved
 from thesis_lib.algorithms.protocols import Array, RecourseOracle
@@ -170,8 +171,10 @@ class TwoStageProblem(Summarized):
         model.first_stage.assign(search.incumbent)
         result, prices = TwoStageResult._of(search, model.first_stage, model.labels), None
         if search.status == "optimal" and search.incumbent is not None:
-            later = Settings(workers=threads, relax=settings.relax, progress=progress)
-            prices = Prices(model, search.incumbent, later)
+            program = model.program.relaxed() if relax else model.program
+            prices = Prices(
+                model, OptimalResponses(program, search, Settings(workers=threads, progress=progress))
+            )
         self._remember(_Solution(result, settings.relax, prices))
         return result
 
@@ -190,18 +193,27 @@ class TwoStageProblem(Summarized):
         decision, scenarios, probabilities: as for `evaluate`.
         only: the scenarios to solve, by label, by position or as a mask.
         """
-        problem = (self._risk_neutral or self)._on(scenarios, probabilities)
-        written = problem._stated("recourse()").named()
-        if decision is None and not getattr(self._last.result, "first_stage", None):
-            raise InputError("There is no solution yet. Call solve() first, or give recourse() a decision.")
-        relax = decision is None and self._last.relax
-        x = checked_decision(
-            problem._model, self._last.result if decision is None else decision, "decision", whole=not relax
+        model, last = (
+            (self._risk_neutral or self)._on(scenarios, probabilities)._stated("recourse()"),
+            self._last,
         )
-        chosen = chosen_positions(only, written.labels, len(written.probabilities))
-        settings = Settings(workers=checks.worker_count(workers), relax=relax, progress=progress)
-        with naming_scenarios(written.labels):
-            return Reactions(written, x, chosen, settings)
+        if decision is None and not getattr(last.result, "first_stage", None):
+            raise InputError("There is no solution yet. Call solve() first, or give recourse() a decision.")
+        is_last = decision is None or decision is last.result
+        relax, settings = (
+            is_last and last.relax,
+            Settings(workers=checks.worker_count(workers), progress=progress),
+        )
+        x = checked_decision(model, last.result if is_last else decision, "decision", whole=not relax)
+        if is_last and last.prices is not None and last.prices.model is model:
+            responses: Responses = last.prices.responses
+            responses.settings = settings
+        else:
+            responses = Responses(model.program.relaxed() if relax else model.program, x, settings)
+        with naming_scenarios(model.labels):
+            return Reactions(
+                model, responses, chosen_positions(only, model.labels, model.program.scenarios.count)
+            )
 
     def prices(self) -> pd.Series:
         """The `dual_value` of each first-stage constraint or SMPS row at the last optimum, entry by entry."""

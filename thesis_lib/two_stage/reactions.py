@@ -1,5 +1,6 @@
 """What `TwoStageProblem.recourse` returns."""
 
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -7,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from thesis_lib._base.display import Summarized, abridged
-from thesis_lib._base.labels import label_text, scenario_index, scenario_text
+from thesis_lib._base.labels import label_text, naming_scenarios, scenario_index, scenario_text
 from thesis_lib._engine.model.expressions import dense, evaluate
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib._engine.model.naming import item_text
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib._engine.two_stage.responses import responses
-from thesis_lib._engine.two_stage.settings import Settings
+from thesis_lib._engine.two_stage.models.model import DualMaps, Model
+from thesis_lib._engine.two_stage.responses import Responses
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
 from thesis_lib.two_stage import pictures
@@ -37,11 +38,15 @@ class Reactions(Summarized):
 
     _TITLE = "Reactions"
 
-    def __init__(self, written: NamedModel, decision: Array, scenarios: Indices, settings: Settings) -> None:
-        found = responses(written, decision, scenarios, settings)
-        self._written, self._duals = written, found.duals
+    def __init__(self, model: Model, responses: Responses, scenarios: Indices) -> None:
+        written, decision, (costs, y) = model.named(), responses.x, responses.solutions(scenarios)
+        self._model, self._written, self._responses = model, written, responses
         self._random: dict[Any, Array] = {key: data[scenarios] for key, data in written.scenarios.items()}
-        self._random |= found.values
+        own = Layout(written.reacting)
+        y = own.clipped(y) + 0.0  # An interior-point method can miss a Variable's sign or bounds by a hair.
+        self._random |= {variable: own.values_of(variable, y) for variable in written.reacting}
+        for variable in written.reacting:
+            self._random[variable][~np.isfinite(costs)] = np.nan
         fixed = written.first.parameters() + written.second.parameters()
         self._known = {p: dense(p.value).copy() for p in fixed if _is_fixed(p, written)}
         self._known |= Layout(written.decided).unpack(decision)
@@ -50,9 +55,10 @@ class Reactions(Summarized):
         self.variables = list(variables_by_name(written.reacting, written))
         self.constraints = list(self._constraints.by_name)
         index = scenario_index(written.labels, len(written.probabilities))[scenarios]
-        self.scenarios, self.has_duals = scenarios, found.duals is not None
+        self.scenarios, self.has_duals = scenarios, not responses.program.has_integer_recourse
         self.probabilities = pd.Series(written.probabilities[scenarios], index, name="probability")
-        self.status = pd.Series(found.status, index, name="status")
+        status = np.select([costs == np.inf, costs == -np.inf], ["infeasible", "unbounded"], "optimal")
+        self.status = pd.Series(status, index, name="status")
 
     def value(self, expression: cp.Expression | str) -> Array:
         """A Variable, its name, an SMPS column, or any expression of both stages and the Parameters."""
@@ -69,18 +75,19 @@ class Reactions(Summarized):
         return np.array(evaluate(expression, self._random, self._known))
 
     def dual(self, constraint: cp.Constraint | str) -> Any:
-        """Each scenario's own `dual_value` of a second-stage constraint, its label, or an SMPS row.
+        """Each scenario's price of a second-stage constraint, its label, or an SMPS row.
 
-        It is not weighted by the probability, and has cvxpy's sign. A cone such as `cp.SOC` gives a list,
-        with an array for each argument.
+        At the last optimum it is the `dual_value` in the extensive form, divided by the probability, so the
+        prices support the decision. Elsewhere it is the scenario's own, with the first stage fixed. It has
+        cvxpy's sign. A cone such as `cp.SOC` gives a list, with an array for each argument.
         """
         if not isinstance(constraint, cp.Constraint | str):
             raise InputError(f"dual() takes a constraint or a name, not a {type(constraint).__name__}.")
-        if self._duals is None:
+        if not self.has_duals:
             raise InputError(NO_DUALS)
         if constraint not in self._constraints:
             raise self._unknown(constraint)
-        parts = self._constraints.dual(constraint, self._duals)
+        parts = self._constraints.dual(constraint, *self._duals)
         return parts[0] if len(parts) == 1 else parts
 
     def frame(self, item: Item | list[Item]) -> pd.DataFrame:
@@ -111,6 +118,12 @@ class Reactions(Summarized):
         if table.shape[1] == 1:
             return pictures.histogram(table.iloc[:, 0].to_numpy(), weights, name, ax)
         return pictures.fan(table, weights, name, ax)
+
+    @cached_property
+    def _duals(self) -> tuple[DualMaps, Array]:
+        """They are found when first read."""
+        with naming_scenarios(self._written.labels):
+            return self._model.dual_maps(is_first=False), self._responses.multipliers(self.scenarios)
 
     def _side_by_side(self, items: list[Item]) -> pd.DataFrame:
         if not items:
@@ -161,7 +174,7 @@ class Reactions(Summarized):
         for status in ("infeasible", "unbounded"):
             if len(failed := self.scenarios[self.status == status]):
                 rows[status] = abridged(scenario_text(k, self._written.labels) for k in failed)
-        return rows | ({"duals": "none, for integer recourse"} if self._duals is None else {})
+        return rows | ({} if self.has_duals else {"duals": "none, for integer recourse"})
 
 
 def _name_of(item: Any) -> str:

@@ -46,9 +46,9 @@ class Core(NamedTuple):
     differences: sparse.csr_array  # times a scenario's vector
 
     @classmethod
-    def of(cls, stage: Stage, shared: int = 0) -> "Core":
-        """The stage's `bound_rows` become bounds."""
-        is_bound, (m, n) = stage.bound_rows(shared), stage.shape
+    def of(cls, stage: Stage, shared: int = 0, *, keeps_rows: bool = False) -> "Core":
+        """The stage's `bound_rows` become bounds, unless it `keeps_rows`."""
+        is_bound, (m, n) = stage.bound_rows(shared) & (not keeps_rows), stage.shape
         new_row = np.cumsum(~is_bound) - 1
         parts = [
             (stage.A.entries, new_row[stage.A.rows], stage.A.columns),

@@ -42,6 +42,7 @@ class Program:
     """With an `oracle`, the second stage is empty, and the scenarios have only their probabilities.
 
     scaled_by: the units of the variables and of the objective, if they are not the user's.
+    scalings: what was then done to each stage, for the way back of its multipliers.
     """
 
     first: Stage
@@ -51,6 +52,7 @@ class Program:
     source: Source | None = None
     oracle: RecourseOracle | None = None
     scaled_by: Units | None = None
+    scalings: tuple[Scaling, Scaling] | None = None
 
     # Structure
 
@@ -125,6 +127,11 @@ class Program:
         """The variable of which each column is a copy, in the extensive form of `count` scenarios."""
         return np.append(np.arange(self.first.shape[1]), np.tile(self.second_variables[self.size :], count))
 
+    def by_stage(self, z: Array) -> tuple[Array, Array]:
+        """The extensive form's multipliers: the first stage's, and each scenario's over its probability."""
+        (height, _), weights = self.first.shape, self.scenarios.probabilities[self.scenarios.possible]
+        return z[:height], z[height:].reshape(len(weights), self.second.shape[0]) / weights[:, None]
+
     def sample(self, *, is_typical: bool = False) -> Sample:
         """The extensive form of a few scenarios from all along the list.
 
@@ -156,9 +163,10 @@ class Program:
         vectors = self.scenarios.vectors(
             np.unique(np.linspace(0, self.scenarios.count - 1, 8).astype(np.intp))
         )
-        first = Scaling.of(self.first.constant, units[: self.first.shape[1]]).stage(self.first)
-        second = Scaling.of_stage(self.second, vectors, units[self.second_variables]).stage(self.second)
-        return replace(self, first=first, second=second, scaled_by=units)
+        early = Scaling.of(self.first.constant, units[: self.first.shape[1]])
+        late = Scaling.of_stage(self.second, vectors, units[self.second_variables])
+        first, second = early.stage(self.first), late.stage(self.second)
+        return replace(self, first=first, second=second, scaled_by=units, scalings=(early, late))
 
     def expected_value(self) -> "Program":
         """Problem (2.4.4), in the same units and with the same integers."""

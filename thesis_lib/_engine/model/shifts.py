@@ -34,7 +34,7 @@ def shifted(constraint: Any) -> tuple[cp.Constraint, list[cp.Variable]]:
 def with_shifts(stage: cp.Problem) -> tuple[cp.Problem, dict[int, list[cp.Variable]]]:
     """The stage with each constraint shifted, and the shifts by the constraint's id."""
     moved = {constraint.id: shifted(constraint) for constraint in stage.constraints}
-    problem = cp.Problem(stage.objective, [constraint for constraint, _ in moved.values()])
+    problem = cp.Problem(stage.objective, [moved[constraint.id][0] for constraint in stage.constraints])
     return problem, {key: shifts for key, (_, shifts) in moved.items()}
 
 

@@ -67,12 +67,12 @@ class Layout:
 
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest vector that the Variables' signs and bounds allow."""
-        lower, upper = (self.pack(side) for side in zip(*map(_bounds, self.variables), strict=True))
-        return lower, upper
+        sides = list(map(_bounds, self.variables))
+        return self.pack([lower for lower, _ in sides]), self.pack([upper for _, upper in sides])
 
     def clipped(self, x: Array) -> Array:
         """x within those bounds, which an interior-point method can miss by a hair."""
-        return np.clip(x[: self.size], *self.bounds())
+        return np.clip(x[..., : self.size], *self.bounds())
 
     def pack(self, values: Sequence[Any]) -> Array:
         """The vector for one value per Variable."""

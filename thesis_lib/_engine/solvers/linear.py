@@ -111,3 +111,23 @@ class LinearProgram:
 
     def relaxed(self) -> "LinearProgram":
         return replace(self, integer=np.zeros_like(self.integer))
+
+
+def conic_multipliers(program: ConeProgram, highs: HighsModel) -> Array:
+    """The multipliers of the program's rows, once `highs` has solved its `LinearProgram`.
+
+    A column's reduced cost goes to the tightest of the rows that bound it on that side.
+    """
+    matrix = sparse.csr_array(program.A)
+    matrix.eliminate_zeros()
+    is_bound, z = np.diff(matrix.indptr) == 1, np.zeros(len(program.b))
+    z[~is_bound] = -highs.row_duals
+    rows = np.flatnonzero(is_bound)
+    columns, entries = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+    wanted = -highs.column_duals[columns] / entries
+    slacks = (program.b[rows] - entries * highs.x[columns]) / np.abs(entries)
+    able = np.flatnonzero((wanted > 0) | rows_of(program.cones, "zero")[rows])
+    able = able[np.argsort(slacks[able], kind="stable")]
+    tightest = able[np.unique(columns[able], return_index=True)[1]]
+    z[rows[tightest]] = wanted[tightest]
+    return z

@@ -15,7 +15,7 @@ from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import ConeProgram
-from thesis_lib._engine.solvers.linear import LinearProgram
+from thesis_lib._engine.solvers.linear import LinearProgram, conic_multipliers
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib._engine.solvers.squares import without_squares
 from thesis_lib._engine.two_stage.models.model import needs_a_model
@@ -61,7 +61,7 @@ def solve_whole(program: Program, search: Search, share: float = 1.0, **options:
     try:
         if program.is_linear:
             linear = LinearProgram.of(form, integer)
-            if not linear.has_big_m() and _in_highs(program, linear, search, clock, options):
+            if not linear.has_big_m() and _in_highs(program, form, linear, search, clock, options):
                 return
         elif form.P is not None:
             x = np.nan_to_num(_solved_by_clarabel(form, search).x)
@@ -101,6 +101,7 @@ def _in_clarabel(program: Program, search: Search) -> None:
     lower, upper = outcome.bounds(form)
     _offer(program, outcome.x, upper, search)
     search.raise_lower(lower)
+    search.multipliers = program.by_stage(outcome.z)
     search.record("extensive", upper, outcome.x[: program.size])
     if search.converged:
         search.conclude("optimal")
@@ -120,7 +121,12 @@ def _solved_by_clarabel(form: ConeProgram, search: Search) -> clarabel.ConeSolut
 
 
 def _in_highs(
-    program: Program, form: LinearProgram, search: Search, clock: Clock, options: dict[str, Any]
+    program: Program,
+    conic: ConeProgram,
+    form: LinearProgram,
+    search: Search,
+    clock: Clock,
+    options: dict[str, Any],
 ) -> bool:
     """Whether the answer stands once its integers are rounded."""
     gap, scale = search.tolerance, form.cost_scale(program.scenarios.probabilities)
@@ -143,6 +149,8 @@ def _in_highs(
                     _offer(program, point, form.offset + float(form.cost @ point), search)
     if status == "infeasible" and x is not None and highs.is_integer:
         return False
+    if status == "optimal" and not highs.is_integer:
+        search.multipliers = program.by_stage(conic_multipliers(conic, highs) / scale)
     if is_sound and status != "time_limit":
         search.conclude(status)
     return is_sound

@@ -20,7 +20,7 @@ from thesis_lib._engine.solvers.interior.ordering import TooDense
 from thesis_lib._engine.solvers.interior.systems import Tied, can_start
 from thesis_lib._engine.two_stage.iterates import Iterates
 from thesis_lib._engine.two_stage.old_checkpoints import in_checkpoints_layout
-from thesis_lib._engine.two_stage.search import GaveUp, Search
+from thesis_lib._engine.two_stage.search import GaveUp, Search, may_keep
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
@@ -62,9 +62,10 @@ def solve_interior(program: Program, settings: Settings, search: Search) -> None
     search.conclude("optimal")
 
 
-def follow_path(program: Program, search: Search) -> Tied:
-    """The system at its last iterate."""
-    size, program = program.size, in_checkpoints_layout(program, search)
+def follow_path(program: Program, search: Search) -> None:
+    """Leaves the multipliers of the last iterate in the search too, if they may be kept."""
+    stated, program = program, in_checkpoints_layout(program, search)
+    size = stated.size
     first, possible = program.first.constant, program.scenarios.possible
     vectors, weights = program.scenarios.vectors(possible), program.scenarios.probabilities[possible]
     offset = first.offset + float(weights @ program.second.offset(vectors)[:, 0])
@@ -77,7 +78,9 @@ def follow_path(program: Program, search: Search) -> Tied:
             interruptibly(lambda: follow(stop), stop)
         else:  # The user's code stays on the user's thread.
             follow(stop)
-    return system
+    if program is stated and may_keep(len(possible) * program.second.shape[0]):
+        early, late = system.multipliers()
+        search.multipliers = early[: len(first.b)], late
 
 
 def _analysed(first: Family, second: Family, size: int, probabilities: Array) -> Arrow:

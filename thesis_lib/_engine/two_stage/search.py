@@ -27,6 +27,11 @@ UNSUITABLE_TOGETHER = "No first-stage decision suits all scenarios."
 EMPTY_FIRST_STAGE = "The first stage's own constraints cannot be met."
 
 
+def may_keep(numbers: int) -> bool:
+    """Whether so many reactions or multipliers may stay in memory: 200 MB of each."""
+    return numbers <= 25_000_000
+
+
 class Stalled(Exception):  # noqa: N818
     """A method can get no further with its solvers' accuracy. The argument says so in a sentence."""
 
@@ -44,6 +49,8 @@ class Search:
         self.lower, self.upper = -np.inf, np.inf
         self.incumbent: Array | None = None
         self.reactions: Array | None = None  # to the incumbent, a row for each possible scenario, if kept
+        self.multipliers: tuple[Array, Array] | None = None  # of the extensive form, as `by_stage` has them
+        self.last_attempt: tuple[Program, Search] | None = None  # in its own units, if it found the decision
         self.oracle: Any = None  # the one that made the cuts, whose bases can give the reactions cheaply
         self.latest: tuple[Array | None, Cuts | None] = None, None  # the last point tried, and its cuts
         self.work_left = np.inf  # estimated seconds, for a method that "auto" only tries
@@ -180,7 +187,7 @@ class Search:
         attempt.checkpoint = self.checkpoint if settings.checkpoint else None
         return attempt
 
-    def take(self, attempt: "Search", keeps_bound: bool) -> None:
+    def take(self, program: Program, attempt: "Search", keeps_bound: bool) -> None:
         """Add an attempt's work, and its decision if that is the best."""
         cost = attempt.units.cost
         attempt.amend()
@@ -190,6 +197,7 @@ class Search:
         self.solves, self.choices = self.solves + attempt.solves, attempt.choices
         self.notes += [note for note in attempt.notes if note not in self.notes]
         if attempt.incumbent is not None and cost * attempt.upper < self.upper:
+            self.last_attempt = None if attempt.status != "optimal" or not keeps_bound else (program, attempt)
             self.incumbent, self.upper, self.violation = (
                 attempt.decision,
                 cost * attempt.upper,

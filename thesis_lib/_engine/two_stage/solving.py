@@ -68,13 +68,13 @@ def _attempt(model: Model, scaled: Program, search: Search, repairs: Repairs) ->
         search.status = None if finding.fault else search.status
         raise
     finally:
-        answer.take(search, keeps_bound=finding.keeps_bound)
+        answer.take(scaled, search, keeps_bound=finding.keeps_bound)
     return finding
 
 
-def scaled_near(program: Program, x: Array | None, clock: Clock) -> Program:
+def scaled_near(program: Program, x: Array | None, clock: Clock, *, is_typical: bool = False) -> Program:
     """For work around a known decision. Nothing checks that work, so no limit is set aside."""
-    sample = program.sample()
+    sample = program.sample(is_typical=is_typical)
     sizes = first_sizes(program, sample, clock)
     sizes = sizes if x is None else pilot.near(sample, sizes, x)
     return program.in_units(Units.of(replace(sizes, may_set_aside=False), sample.integer))

@@ -70,7 +70,7 @@ class Search:
 
     def _least_room(self, scenarios: Indices) -> Array | None:
         elastic = self.elastic
-        count = len(elastic.entries) if len(scenarios) else len(elastic.shifted.early)
+        count = len(elastic.entries) if len(scenarios) else len(elastic.loose.early)
         while found := elastic.joint(self.pool).least_relaxation(np.arange(count), elastic.prices[:count]):
             x, room = found[0], np.pad(found[1], (0, len(elastic.entries) - count))
             if not len(self._pool_the_worst(scenarios, x, room)):

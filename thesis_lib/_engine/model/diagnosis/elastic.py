@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from thesis_lib._engine.model.cone_programs import Mask, Switchable, with_columns, with_fixed
 from thesis_lib._engine.model.diagnosis.implied import with_implied_constraints
+from thesis_lib._engine.model.diagnosis.slacks import ProgramWithSlacks
 from thesis_lib._engine.model.named_model import NamedModel, origin_of
 from thesis_lib._engine.model.naming import item_text
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.shifted_program import ShiftedProgram
 from thesis_lib._engine.model.shifts import can_move, loosened, slack_shape
 from thesis_lib._engine.model.stage import Indices, Stage
 from thesis_lib._engine.model.subproblems.elastic import widened
@@ -106,9 +106,9 @@ class Elastic:
         self.entries: list[Entry] = []
         first, early = self._loosened(written.first)
         second, late = self._loosened(written.second)
-        shifted = ShiftedProgram(replace(written, first=first, second=second), early, late, sizes="data")
-        self.shifted, self.program = shifted, shifted.program
-        self.units = np.append(shifted.first_units[shifted.early], shifted.second_units[shifted.late])
+        loose = ProgramWithSlacks(replace(written, first=first, second=second), early, late)
+        self.loose, self.program = loose, loose.program
+        self.units = np.append(loose.first_units[loose.early], loose.second_units[loose.late])
 
     def _loosened(self, stage: cp.Problem) -> tuple[cp.Problem, list[cp.Variable]]:
         slacks, constraints = [], []
@@ -126,11 +126,11 @@ class Elastic:
         return cp.Problem(cp.Minimize(0), constraints), slacks
 
     def joint(self, scenarios: Indices) -> Joint:
-        shifted, count = self.shifted, len(scenarios)
+        loose, count = self.loose, len(scenarios)
         program = self.program.extensive_form(scenarios)
-        columns = np.append(shifted.early, shifted.places(count, shifted.late))
+        columns = np.append(loose.early, loose.places(count, loose.late))
         integer = self.program.integer_variables[self.program.variables_of(count)]
-        early, late = np.split(np.arange(len(self.entries)), [len(shifted.early)])
+        early, late = np.split(np.arange(len(self.entries)), [len(loose.early)])
         return Joint(
             with_fixed(program, columns, 0.0),
             np.delete(integer, columns),
@@ -144,8 +144,8 @@ class Elastic:
         """The cost of a unit of each slack. A limit is to give way before a row that states no number."""
         has_number = []
         for stage, slacks in (
-            (self.program.first, self.shifted.early),
-            (self.program.second, self.shifted.late),
+            (self.program.first, self.loose.early),
+            (self.program.second, self.loose.late),
         ):
             stated = (stage.b.constant != 0) | stage.b.random
             columns = stage.A.columns[stated[stage.A.rows]]
@@ -155,16 +155,14 @@ class Elastic:
 
     def violations(self, x: Array, scenarios: Indices, room: Array | None = None) -> Array:
         """The violation of each scenario at a decision, if each entry has this much room."""
-        late = np.zeros(len(self.shifted.late)) if room is None else room[len(self.shifted.early) :]
+        late = np.zeros(len(self.loose.late)) if room is None else room[len(self.loose.early) :]
         return violations(self.program, np.append(x[: self.program.size], late), scenarios)
 
     def violations_alone(self, scenarios: Indices) -> Array:
         """The violation of each scenario, if the decision could be made for it alone."""
         constraints = self.written.first.constraints + self.written.second.constraints
         nothing, together = cp.Problem(cp.Minimize(0)), cp.Problem(cp.Minimize(0), constraints)
-        alone = ShiftedProgram(
-            replace(self.written, first=nothing, second=together, decided=[]), sizes="data"
-        )
+        alone = ProgramWithSlacks(replace(self.written, first=nothing, second=together, decided=[]))
         return violations(alone.program, np.empty(0), scenarios)
 
 

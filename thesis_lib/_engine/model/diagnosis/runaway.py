@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from thesis_lib._engine.model.cone_programs import solved, with_columns, with_fixed, with_rows
 from thesis_lib._engine.model.diagnosis.elastic import violations
+from thesis_lib._engine.model.diagnosis.slacks import ProgramWithSlacks
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.restating import Auxiliary
-from thesis_lib._engine.model.shifted_program import ShiftedProgram
 from thesis_lib._engine.model.stage import AffineMap
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
 from thesis_lib.algorithms.protocols import Indices
@@ -36,7 +36,7 @@ class Runaway(NamedTuple):
 
 def runaways(written: NamedModel, scenarios: Indices, *, decision_is_fixed: bool = False) -> list[Runaway]:
     """What runs away in the extensive form of these scenarios, with integrality dropped."""
-    scaled = ShiftedProgram(written, sizes="data")
+    scaled = ProgramWithSlacks(written)
     size, layout = scaled.program.size, scaled.second_layout
     if not written.reacting and not written.second.objective.variables():
         signs = _signs_by_pooling(scaled.program, scenarios)[:size]

@@ -24,14 +24,15 @@ from thesis_lib.algorithms.protocols import RecourseValues
 
 @dataclass(frozen=True)
 class Answers(RecourseValues):
-    """Values and cuts, with the relative error of the solve behind each, and its solution."""
+    """Values and cuts, with the relative error of the solve behind each, its solution and its multipliers."""
 
     intercepts: Array = field()
     errors: Array
     y: Array
+    z: Array
 
     def put(self, rows: Indices, other: "Answers") -> None:
-        for name in ("values", "slopes", "intercepts", "errors", "y"):
+        for name in ("values", "slopes", "intercepts", "errors", "y", "z"):
             getattr(self, name)[rows] = getattr(other, name)
 
 
@@ -121,7 +122,11 @@ class Subproblems:
             values += np.maximum(_dot(z, excess), 0)
             errors.append(largest(excess) / (1 + largest(data.b) + largest(Aw)))
             errors.append(np.abs(values - intercepts - slopes @ self.x) / scale)
-        return Answers(values, slopes, intercepts, np.nan_to_num(np.max(errors, axis=0), nan=np.inf), y)
+        return Answers(values, slopes, intercepts, np.nan_to_num(np.max(errors, axis=0), nan=np.inf), y, z)
+
+    def slacks(self, y: Array) -> Array:
+        """b - Aw."""
+        return self.data.b - self._products(np.hstack([np.broadcast_to(self.x, (len(y), len(self.x))), y]))[1]
 
     def _products(self, w: Array) -> tuple[Array, Array]:
         structure, stage = self.structure, self.structure.stage

@@ -117,7 +117,9 @@ class ConicOracle:
     def _classify_and_retry(self, x: Array, scenarios: Indices) -> Answers:
         """Sort out scenarios that are infeasible, unbounded, barely feasible or merely in bad company."""
         answers = self.violations(x, scenarios)
-        answers = replace(answers, y=answers.y[:, :-1])  # without t
+        answers = replace(
+            answers, y=answers.y[:, :-1], z=answers.z[:, : self.structure.stage.shape[0]]
+        )  # without t
         violations = answers.values.copy()
         allowance = _allowance(self._subproblems(x, scenarios))
         infeasible = answers.intercepts + answers.slopes @ x > allowance
@@ -141,7 +143,7 @@ class ConicOracle:
         for outcome, z, s in self._attempts(problem, violation):
             if outcome.status == "unbounded":
                 zero = np.zeros(1)
-                return Answers(zero - np.inf, np.zeros((1, len(x))), zero, zero, outcome.x[None])
+                return Answers(zero - np.inf, np.zeros((1, len(x))), zero, zero, outcome.x[None], z[None])
             if outcome.is_solved(ACCEPTED_ERROR):
                 answers = problem.answers(outcome.x[None], z[None], s, floor)
                 if not len(_doubtful(answers)):

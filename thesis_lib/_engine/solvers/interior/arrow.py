@@ -32,7 +32,9 @@ class Arrow:
     first_pattern: Pattern
     second_pattern: Pattern
     schur_places: Index
-    first_source: Indices  # For each row of `first`, the one that it was before the kernel's order.
+    sources: tuple[
+        Indices, Indices
+    ]  # For each row of the two, the one that it was before the kernel's order.
 
     @classmethod
     def of(
@@ -44,11 +46,11 @@ class Arrow:
         first = replace(first, constant=first.constant + costs)
         first, second, labels = _with_tenders(first, second, size)
         second, links = _linked(second, labels)
-        (first, source), second = first.in_kernel_order(), second.in_kernel_order()[0]
+        (first, early), (second, late) = first.in_kernel_order(), second.in_kernel_order()
         second_pattern, _ = analyse(second, len(links), most_operations=most_operations)
         rows, columns = schur_places(second_pattern)
         first_pattern, places = analyse(first, 0, Places(links[rows], links[columns]), most_operations)
-        return cls(first, second, links, probabilities, first_pattern, second_pattern, places, source)
+        return cls(first, second, links, probabilities, first_pattern, second_pattern, places, (early, late))
 
     def work(self) -> tuple[float, float]:
         """For one iteration: the entries that its passes visit, and the multiplications of its factors."""

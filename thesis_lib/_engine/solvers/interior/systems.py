@@ -10,12 +10,13 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from thesis_lib._base.threads import Threads
 from thesis_lib._engine.solvers.interior import layout as at
 from thesis_lib._engine.solvers.interior import start
 from thesis_lib._engine.solvers.interior.arrow import Arrow
-from thesis_lib._engine.solvers.interior.blocks import block_count, lay_out
+from thesis_lib._engine.solvers.interior.blocks import block_count, by_program, lay_out
 from thesis_lib._engine.solvers.interior.equilibration import equilibrated
 from thesis_lib._engine.solvers.interior.layout import LANES, Array, Blocks, Inflow, Pattern
 
@@ -131,7 +132,7 @@ class Tied(System):
         labels = np.append(links, first.columns + np.arange(second.columns - len(links)))
         top, below = equilibrated((first, np.arange(first.columns)), (second, labels))
         self.cost, self._x_units, self._y_units = top.cost, top.columns, below.columns[len(links) :]
-        self._z_units = top.rows * first.signs() / top.cost
+        self._z_units = top.rows * first.signs() / top.cost, below.rows * second.signs() / top.cost
         self._arrow, self._threads, self._links = arrow, threads, links.astype(np.uint32)
 
         count, pattern = block_count(second.count), arrow.second_pattern
@@ -177,11 +178,19 @@ class Tied(System):
     def first_stage(self) -> Array:
         return self._x_units * self.parts[-1][1].point[0, : len(self._x_units), 0]
 
-    def first_multipliers(self) -> Array:
-        """Those of the first stage's rows, as they were given. The rows of any tenders follow."""
-        first = self._arrow.first
-        z = self.parts[-1][1].point[0, first.columns : first.columns + first.rows, 0]
-        return np.bincount(self._arrow.first_source, self._z_units * z).astype(float)
+    def multipliers(self) -> tuple[Array, Array]:
+        """Of the rows as they were given: the first stage's, and then any tenders'; and each scenario's.
+
+        A scenario's are divided by its probability.
+        """
+        arrow, found = self._arrow, []
+        stages = (arrow.first, self.parts[-1:]), (arrow.second, self.parts[:-1])
+        for (family, parts), source, units in zip(stages, arrow.sources, self._z_units, strict=True):
+            rows = slice(family.columns, family.columns + family.rows)
+            z = np.concatenate([by_program(blocks.point[:, rows]) for _, blocks in parts])[: family.count]
+            shape = family.rows, source.max(initial=-1) + 1
+            found.append(z @ sparse.csr_array((units, (np.arange(family.rows), source)), shape))
+        return found[0][0], found[1] / (arrow.second.count * arrow.probabilities[:, None])
 
     def second_stages(self) -> Array:
         """The scenarios' own columns, a row each."""

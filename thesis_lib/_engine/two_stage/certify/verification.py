@@ -16,7 +16,7 @@ from thesis_lib._engine.two_stage.certify.findings import Earlier, Finding
 from thesis_lib._engine.two_stage.certify.verdicts import check_verdict
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.oracles.passes import reactions
-from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.search import Search, may_keep
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import SolverError
@@ -147,11 +147,13 @@ def _reactions(scaled: Program, search: Search) -> Iterator[tuple[Indices, Array
     x, possible = search.incumbent, scaled.scenarios.possible
     assert x is not None
     blocks: Iterable[tuple[Indices, Array]]
-    if search.reactions is not None:
-        blocks = [(possible, search.reactions)]
-    else:
+    if search.reactions is None:
         answers = reactions(scaled, x, possible, search, search.oracle)
         blocks = ((k, np.where(np.isfinite(found.values)[:, None], found.y, np.nan)) for k, found in answers)
+        if may_keep(len(possible) * (scaled.second.shape[1] - len(x))):
+            search.reactions = np.vstack([y for _, y in blocks])
+    if search.reactions is not None:
+        blocks = [(possible, search.reactions)]
     for scenarios, y in blocks:
         for run in runs(len(y), max(1, BLOCK_NUMBERS // (y.shape[1] + 1))):
             yield scenarios[run], y[run]

@@ -21,21 +21,22 @@ from thesis_lib._base.stored import digest
 from thesis_lib._engine.model.catalog import check_callbacks
 from thesis_lib._engine.model.compiling import Compiled, compile_stage
 from thesis_lib._engine.model.distribution import MAX_LISTED_NUMBERS
+from thesis_lib._engine.model.duals import values_as
 from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.matrices import LinearTwoStage, Names
 from thesis_lib._engine.model.named_model import NamedModel, places_in, plainly
 from thesis_lib._engine.model.naming import EntryNames
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.restating import restated
 from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.shifts import with_shifts
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.verifying import Solution, Violation
-from thesis_lib._engine.two_stage.models.model import Model, matrices_digest, needs_a_model
+from thesis_lib._engine.two_stage.models.model import DualMaps, Model, matrices_digest, needs_a_model
 from thesis_lib._engine.two_stage.models.variables import FirstStageVariables, listed
 from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
 from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle
-from thesis_lib.errors import InputError
+from thesis_lib.errors import InputError, SolverError
 
 
 def checked_model(first: Any, second: Any, scenarios: Any, probabilities: Any) -> "CvxpyModel | OracleModel":
@@ -65,7 +66,7 @@ class CvxpyModel(Model):
 
     def __init__(self, first: cp.Problem, second: cp.Problem, scenarios: Any, probabilities: Any) -> None:
         self.first, self.second = first, second
-        early, self._late = restated(first, "first_stage"), restated(second, "second_stage")
+        early, self._late = plainly(first, "first_stage"), plainly(second, "second_stage")
         data = checked_scenarios(scenarios)
         _check_parameters(early.parameters(), self._late.parameters(), data)
         weights = checked_probabilities(in_scenario_order(probabilities, data, "probabilities"), data.count)
@@ -130,7 +131,14 @@ class CvxpyModel(Model):
         }
 
     def named(self) -> NamedModel:
-        return _named(self.first, self.second, self.data, self.probabilities)
+        return _named(self, self.second, self._late, self.data, self.probabilities)
+
+    def dual_maps(self, *, is_first: bool) -> DualMaps:
+        variables = self.first_stage.variables
+        with values_as(self.fixed):
+            if is_first:
+                return _dual_maps(self.first_stage.problem, self.program.first, variables, None)
+            return _dual_maps(self._late, self.program.second, variables, self.data)
 
     def matrices(self) -> LinearTwoStage:
         """With the names of the Variables' entries, and numbered rows."""
@@ -168,7 +176,7 @@ class OracleModel(Model):
     first_stage: FirstStageVariables
 
     def __init__(self, first: cp.Problem, oracle: RecourseOracle, probabilities: Any) -> None:
-        self.first, self.oracle, early = first, oracle, restated(first, "first_stage")
+        self.first, self.oracle, early = first, oracle, plainly(first, "first_stage")
         check_fixed_parameters(early.parameters(), ())
         self.fixed = _fixed_values(early.parameters(), ())
         self.first_stage = stage = FirstStageVariables(early)
@@ -202,9 +210,12 @@ class OracleModel(Model):
     def named(self) -> NamedModel:
         """The oracle is written as a second stage that does nothing."""
         nothing = cp.Parameter()
-        return _named(
-            self.first, cp.Problem(cp.Minimize(nothing)), ScenarioData({nothing: np.zeros(1)}), np.ones(1)
-        )
+        idle = cp.Problem(cp.Minimize(nothing))
+        return _named(self, idle, idle, ScenarioData({nothing: np.zeros(1)}), np.ones(1))
+
+    def dual_maps(self, *, is_first: bool) -> DualMaps:
+        with values_as(self.fixed):
+            return _dual_maps(self.first_stage.problem, self.program.first, self.first_stage.variables, None)
 
     def matrices(self) -> LinearTwoStage:
         raise needs_a_model("A file")
@@ -252,12 +263,31 @@ def _fixed_values(
     return {p: dense(p.value).copy() for p in parameters if p.id not in random_ids}
 
 
-def _named(first: cp.Problem, second: cp.Problem, data: ScenarioData, probabilities: Array) -> NamedModel:
-    names = EntryNames.from_tables(data, [first, second])
-    places = places_in("first_stage.constraints", first.constraints)
+def _named(
+    model: CvxpyModel | OracleModel,
+    second: cp.Problem,
+    late: cp.Problem,
+    data: ScenarioData,
+    probabilities: Array,
+) -> NamedModel:
+    """`late` is the `second` stage as it was restated."""
+    names, first = EntryNames.from_tables(data, [model.first, second]), model.first_stage
+    places = places_in("first_stage.constraints", model.first.constraints)
     places |= places_in("second_stage.constraints", second.constraints)
-    first, second = plainly(first, "first_stage"), plainly(second, "second_stage")
-    return NamedModel(first, second, first.variables(), data, probabilities, names, places)
+    return NamedModel(first.problem, late, first.variables, data, probabilities, names, places)
+
+
+def _dual_maps(
+    problem: cp.Problem, stage: Stage, decided: list[cp.Variable], data: ScenarioData | None
+) -> DualMaps:
+    """Compiled with its shifts, the problem has the rows of `stage`, and a shift's columns are the matrix."""
+    moved, shifts = with_shifts(problem)
+    leading = [*decided, *(shift for parts in shifts.values() for shift in parts)]
+    compiled = compile_stage(moved, data, leading=leading, constrain_leading=data is None, quadratic=True)
+    if compiled.stage.cones != stage.cones:
+        raise SolverError("The prices were not found: cvxpy ordered the model's rows in another way.")
+    A, columns = compiled.stage.constant.A, compiled.layout.columns
+    return {key: [(u.shape, A[:, columns(u).ravel()]) for u in parts] for key, parts in shifts.items()}
 
 
 def _numbers(compiled: Compiled) -> Iterator[Any]:

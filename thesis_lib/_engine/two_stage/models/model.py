@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from thesis_lib._base.stored import digest
 from thesis_lib._engine.model.expressions import dense
@@ -25,6 +26,10 @@ from thesis_lib.errors import InputError
 
 # How far a given decision may miss a constraint, relative to its size. It allows for rounded digits.
 DECISION_TOLERANCE = 1e-6
+
+# By a constraint's id, each part of its `dual_value` as its shape and a matrix. A stage's multipliers times
+# the matrix give the part's entries, in C order.
+DualMaps = dict[int, list[tuple[tuple[int, ...], sp.csc_array]]]
 
 
 class NamedFirstStage(Protocol):
@@ -84,6 +89,10 @@ class Model(ABC):
     @abstractmethod
     def named(self) -> NamedModel:
         """Both stages in cvxpy, from which reactions, prices and diagnoses are found."""
+
+    @abstractmethod
+    def dual_maps(self, *, is_first: bool) -> DualMaps:
+        """For the constraints of one stage of `named`."""
 
     @abstractmethod
     def matrices(self) -> LinearTwoStage:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from scipy import sparse
 
 from thesis_lib._base.display import abridged
@@ -16,8 +17,8 @@ from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.verifying import ROUNDING, TOLERANCE, Violation
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.two_stage.models.model import DECISION_TOLERANCE, Model, matrices_digest
-from thesis_lib._engine.two_stage.models.smps_in_cvxpy import in_cvxpy
+from thesis_lib._engine.two_stage.models.model import DECISION_TOLERANCE, DualMaps, Model, matrices_digest
+from thesis_lib._engine.two_stage.models.smps_in_cvxpy import ROW, in_cvxpy
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
 
@@ -56,7 +57,21 @@ class SmpsModel(Model):
         }
 
     def named(self) -> NamedModel:
+        return self._named
+
+    @cached_property
+    def _named(self) -> NamedModel:
         return in_cvxpy(self._matrices, self.names, self.labels)
+
+    def dual_maps(self, *, is_first: bool) -> DualMaps:
+        """The stage has the rows of the named constraints in their order, with the bounds in between."""
+        matrices, named = self._matrices, self._named
+        core, problem = (matrices.first, named.first) if is_first else (matrices.second, named.second)
+        sides = core.conic_rows(0 if is_first else matrices.first_size)[0].indices
+        picks = sp.eye_array(len(sides), format="csc")[:, sides < len(core.row_lower)]
+        rows = [constraint for constraint in problem.constraints if constraint.label == ROW]
+        ends = np.cumsum([constraint.size for constraint in rows], dtype=np.intp)
+        return {c.id: [(c.shape, picks[:, end - c.size : end])] for c, end in zip(rows, ends, strict=True)}
 
     def matrices(self) -> LinearTwoStage:
         return self._matrices

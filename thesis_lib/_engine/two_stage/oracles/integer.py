@@ -13,6 +13,7 @@ from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
 from thesis_lib._engine.solvers.highs import Status
 from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.solvers.mixed import MixedProgram
+from thesis_lib._engine.solvers.squares import without_squares
 from thesis_lib._engine.two_stage.oracles.linear_stage import LinearBatch, SecondStage
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import Array, Indices
@@ -59,15 +60,18 @@ class IntegerOracle:
             return min(lower, upper), upper, y
 
         lower, upper, y = map(np.array, zip(*self.search.map(solve, range(len(scenarios))), strict=True))
-        return Answers(upper, np.zeros((len(y), len(x))), lower, np.zeros(len(y)), y)
+        return Answers(upper, np.zeros((len(y), len(x))), lower, np.zeros(len(y)), y, np.empty((len(y), 0)))
 
     def _carefully(self, x: Array, vector: Array) -> _Outcome:
         """For cones, and for big Ms that could fool HiGHS."""
         stage, integer = self.program.second, self.program.second.integer[len(x) :]
         program = _with_room(with_fixed(stage.program(vector), np.arange(len(x)), x), integer)
-        mixed = MixedProgram(program, integer.astype(float), self.search.clock.remaining)
+        program = program if program.P is None else without_squares(program, 1.0)
+        steps = np.pad(integer.astype(float), (0, len(program.c) - len(integer)))
+        mixed = MixedProgram(program, steps, self.search.clock.remaining)
         status = mixed.solve()
-        return status, mixed.bound + program.offset, mixed.value + program.offset, mixed.x
+        y = None if mixed.x is None else mixed.x[: len(integer)]
+        return status, mixed.bound + program.offset, mixed.value + program.offset, y
 
     def _in_highs(self, batch: LinearBatch, s: int, gap: float) -> _Outcome | None:
         """None if HiGHS cannot be trusted with the program, or if rounding its solution breaks a row."""

@@ -46,8 +46,8 @@ class LinearBatch(NamedTuple):
 class SecondStage:
     """A linear stage whose first `size` columns are x."""
 
-    def __init__(self, stage: Stage, size: int) -> None:
-        core, rows, columns, self._to_differences = Core.of(stage, size)
+    def __init__(self, stage: Stage, size: int, keeps_rows: bool = False) -> None:
+        core, rows, columns, self._to_differences = Core.of(stage, size, keeps_rows=keeps_rows)
         self.technology = core.matrix[:, :size]
         self.cost_of_x, self.offset = core.cost[:size], core.offset
         self.program = LinearProgram(

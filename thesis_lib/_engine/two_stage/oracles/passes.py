@@ -16,7 +16,7 @@ from thesis_lib._engine.two_stage.oracles.cluster import Cluster
 from thesis_lib._engine.two_stage.oracles.integer import IntegerOracle
 from thesis_lib._engine.two_stage.oracles.simplex import SimplexOracle
 from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
-from thesis_lib._engine.two_stage.search import Search
+from thesis_lib._engine.two_stage.search import Search, may_keep
 from thesis_lib.algorithms import bunching
 from thesis_lib.algorithms.protocols import (
     Array,
@@ -26,9 +26,6 @@ from thesis_lib.algorithms.protocols import (
     RecourseOracle,
     RecourseValues,
 )
-
-# The reactions of a pass are kept for the check of the answer, if they are no more numbers than this.
-KEPT_NUMBERS = 10_000_000
 
 
 class Oracle(Protocol):
@@ -44,13 +41,13 @@ class Oracle(Protocol):
         """The `Answers` of all scenarios, with their solutions y. Infeasible ones need no cut."""
 
 
-def oracle_for(program: Program, search: Search) -> Oracle:
+def oracle_for(program: Program, search: Search, with_multipliers: bool = False) -> Oracle:
     """The oracle that suits the second stage, with its integrality ignored."""
     settings = search.settings
     if isinstance(program.oracle, CheckedOracle):
         return program.oracle.in_units(program.units[: program.size])
     if program.is_linear:
-        return SimplexOracle(program, search)
+        return SimplexOracle(program, search, with_multipliers)
     return ConicOracle(
         program.second,
         program.scenarios,
@@ -123,7 +120,7 @@ class ScenarioPass:
         answer = self.oracle.solve(x, bunch.scenarios)
         y = (
             answer.y
-            if isinstance(answer, Answers) and len(self.labels) * answer.y.shape[1] <= KEPT_NUMBERS
+            if isinstance(answer, Answers) and may_keep(len(self.labels) * answer.y.shape[1])
             else None
         )
         return bunching.bunch_sum(bunch, answer, x), answer.values, y

@@ -27,13 +27,16 @@ class SimplexOracle:
     """It keeps its HiGHS models and bases from one x to the next, so it takes one block at a time.
 
     A cluster's workers take blocks side by side, so there each block has models and bases of its own.
+
+    Its answers have multipliers only `with_multipliers`, since the bounds must then stay rows.
     """
 
     has_own_threads = True
 
-    def __init__(self, program: Program, search: Search) -> None:
+    def __init__(self, program: Program, search: Search, with_multipliers: bool = False) -> None:
+        self._with_multipliers = with_multipliers
         self.stage, self.scenarios, self.search = (
-            SecondStage(program.second, program.size),
+            SecondStage(program.second, program.size, keeps_rows=with_multipliers),
             program.scenarios,
             search,
         )
@@ -106,7 +109,8 @@ class SimplexOracle:
         found = sweeper.solve(batch, self.search, primal)
         values = found.values + batch.direct_costs
         slopes = self.stage.slopes(batch.differences, found.duals, found.which)
-        return Answers(values, slopes, values - slopes @ batch.x, np.zeros(len(values)), found.y)
+        z = -found.duals[found.which] if self._with_multipliers else np.empty((len(values), 0))
+        return Answers(values, slopes, values - slopes @ batch.x, np.zeros(len(values)), found.y, z)
 
 
 class _FeasibilityCuts:
