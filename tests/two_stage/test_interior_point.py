@@ -95,7 +95,7 @@ def after_steps(monkeypatch, count, act):
 
     def counted(system, *arguments):
         find_step(system, *arguments)
-        if isinstance(system, systems.Tied):
+        if isinstance(system, systems.LinkedSystem):
             steps.append(1)
             if len(steps) == count:
                 act()

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.two_stage.random_models import RandomModel
-from thesis_lib._engine.model.subproblems.oracle import ConicOracle
+from thesis_lib._engine.model.conic_oracle import ConicOracle
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib.studies import examples
 

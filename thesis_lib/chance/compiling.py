@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._engine.model.units import pilot
-from thesis_lib._engine.model.units.cones import ConeRows
+from thesis_lib._engine.model.units.cone_rows import ConeRows
 from thesis_lib._engine.model.units.scaling import judged_rows
 from thesis_lib._engine.model.units.sizes import Sizes, fitted
 from thesis_lib._engine.solvers.cones import Array, Cone, rows_of

@@ -9,7 +9,7 @@ import numpy as np
 
 from thesis_lib._base.display import abridged
 from thesis_lib._base.labels import scenario_text
-from thesis_lib._engine.model.diagnosis.conflicts import irreducible
+from thesis_lib._engine.model.diagnosis.deletion_filter import irreducible
 from thesis_lib._engine.model.diagnosis.table import (
     Diagnosis,
     nothing_found,
@@ -18,8 +18,7 @@ from thesis_lib._engine.model.diagnosis.table import (
     why_infeasible,
     why_unbounded,
 )
-from thesis_lib._engine.model.named_model import NamedModel, places_in, plainly, stand_for
-from thesis_lib._engine.model.naming import EntryNames
+from thesis_lib._engine.model.named_model import EntryNames, NamedModel, places_in, plainly, stand_for
 from thesis_lib._engine.model.restating import restated_chance
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox

@@ -12,9 +12,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from thesis_lib._engine.model.duals import as_in_cvxpy, multipliers, values_as
+from thesis_lib._engine.model.duals import as_in_cvxpy, multipliers, shifted, values_as
 from thesis_lib._engine.model.expressions import dense
-from thesis_lib._engine.model.shifts import shifted
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox

@@ -1,21 +1,83 @@
-"""The prices of the first stage's constraints. No method needs them, so they are found when first read."""
+"""The prices of the constraints, by object, by label or by name. They are found when first read."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
+import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from thesis_lib._engine.model.duals import as_in_cvxpy
-from thesis_lib._engine.model.named_model import NamedModel, origin_of
-from thesis_lib._engine.model.naming import item_text
-from thesis_lib._engine.model.shifts import can_move
+from thesis_lib._engine.model.duals import as_in_cvxpy, can_move
+from thesis_lib._engine.model.named_model import NamedModel, item_text, origin_of
+from thesis_lib._engine.model.restating import Auxiliary
 from thesis_lib._engine.two_stage.models.model import DualMaps, Model
+from thesis_lib._engine.two_stage.models.smps_model import ROW
 from thesis_lib._engine.two_stage.responses import OptimalResponses
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.two_stage.directory import Constraints
-from thesis_lib.two_stage.reactions import NO_DUALS
+
+NO_DUALS = "Integer recourse has no duals. Those of its relaxation follow problem.solve(relax=True)."
+
+Piece = tuple[Any, Any]  # a Variable or a constraint, and which of its entries are meant
+
+
+def variables_by_name(variables: list[cp.Variable], written: NamedModel) -> dict[str, list[Piece]]:
+    found: dict[str, list[Piece]] = defaultdict(list)
+    for variable in variables:
+        if written.has_named_entries:
+            for entry, name in enumerate(written.names.known[variable.id]):
+                found[name].append((variable, entry))
+        elif not isinstance(variable, Auxiliary):
+            found[variable.name()].append((variable, ...))
+    return dict(found)
+
+
+class Constraints:
+    """Those of one stage. A row with a range, or a penalized equation, is in an upper and a lower piece."""
+
+    def __init__(self, stage: cp.Problem, written: NamedModel) -> None:
+        self.by_name: dict[str, list[Piece]] = defaultdict(list)
+        self._by_origin: dict[int, list[Piece]] = defaultdict(list)
+        self._has_rows = written.has_named_entries
+        for constraint in {constraint.id: constraint for constraint in stage.constraints}.values():
+            origin = origin_of(constraint)
+            self._by_origin[id(origin)].append((constraint, ...))
+            if self._has_rows and origin.label == ROW:
+                for entry, name in enumerate(written.names.known[constraint.id]):
+                    self.by_name[name].append((constraint, entry))
+            elif origin.label and not self._has_rows:
+                self.by_name[origin.label].append((constraint, ...))
+
+    def __contains__(self, wanted: Any) -> bool:
+        return wanted in self.by_name if isinstance(wanted, str) else id(wanted) in self._by_origin
+
+    def labelled(self, label: str) -> cp.Constraint:
+        origins = {id(origin): origin for origin in (origin_of(piece) for piece, _ in self.by_name[label])}
+        if len(origins) > 1:
+            raise InputError(f"{len(origins)} constraints are labelled {label!r}. Pass the one you mean.")
+        return origins.popitem()[1]
+
+    def dual(self, wanted: cp.Constraint | str, maps: DualMaps, z: Array) -> list[Array]:
+        """The parts of its dual, for each row of multipliers. With two pieces, the upper less the lower."""
+        if isinstance(wanted, str) and not self._has_rows:
+            wanted = self.labelled(wanted)
+        if not isinstance(wanted, str) and not can_move(wanted):
+            raise InputError(f"A {type(wanted).__name__} constraint has no dual.")
+        pieces = self.by_name[wanted] if isinstance(wanted, str) else self._by_origin[id(wanted)]
+        upper, *lower = (
+            [_part(z, shape, matrix, entry) for shape, matrix in maps[piece.id]] for piece, entry in pieces
+        )
+        return [part - sum(side[i] for side in lower) for i, part in enumerate(upper)]
+
+
+def _part(z: Array, shape: tuple[int, ...], matrix: sp.csc_array, entry: Any) -> Array:
+    columns = np.arange(matrix.shape[1]).reshape(shape)[entry]
+    found = (z @ matrix[:, np.ravel(columns)]).reshape(len(z), *np.shape(columns))
+    found[np.isnan(z[:, :1]).any(axis=1)] = np.nan
+    return found
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import solved
 from thesis_lib.algorithms.protocols import Array, RecourseOracle
 from thesis_lib.errors import InputError
-from thesis_lib.two_stage import information, risk
+from thesis_lib.two_stage import information, risk, writing
 from thesis_lib.two_stage.decisions import checked_decision, checked_starts
 from thesis_lib.two_stage.diagnosis import diagnosis
 from thesis_lib.two_stage.equivalent import extensive_problem
@@ -41,7 +41,6 @@ from thesis_lib.two_stage.result import TwoStageResult
 from thesis_lib.two_stage.sampling import Sampler, SampleSource, generator
 from thesis_lib.two_stage.sampling_result import SamplingResult
 from thesis_lib.two_stage.steps import Observer, Step, users_errors
-from thesis_lib.two_stage.writing import files
 
 
 class _Solution(NamedTuple):
@@ -386,11 +385,11 @@ class TwoStageProblem(Summarized):
 
         Returns a fourth file, .smps, which lists them for SCIP and `read_smps`. See docs/smps.md.
         """
-        return files.write_smps(self._stated("write_smps"), path)
+        return writing.write_smps(self._stated("write_smps"), path)
 
     def write_mps(self, path: str | os.PathLike[str]) -> Path:
         """Write the extensive form of a linear problem as an MPS file, and return its path."""
-        return files.write_mps(self._stated("write_mps"), path)
+        return writing.write_mps(self._stated("write_mps"), path)
 
     def _summary(self) -> dict[str, str]:
         return self._compiled.describe()

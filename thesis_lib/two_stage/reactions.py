@@ -10,19 +10,16 @@ import pandas as pd
 from thesis_lib._base.display import Summarized, abridged
 from thesis_lib._base.labels import label_text, naming_scenarios, scenario_index, scenario_text
 from thesis_lib._engine.model.expressions import dense, evaluate
-from thesis_lib._engine.model.named_model import NamedModel
-from thesis_lib._engine.model.naming import item_text
+from thesis_lib._engine.model.named_model import NamedModel, item_text
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.models.model import DualMaps, Model
 from thesis_lib._engine.two_stage.responses import Responses
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
 from thesis_lib.two_stage import pictures
-from thesis_lib.two_stage.directory import Constraints, variables_by_name
+from thesis_lib.two_stage.prices import NO_DUALS, Constraints, variables_by_name
 
 Item: TypeAlias = cp.Expression | cp.Constraint | str
-
-NO_DUALS = "Integer recourse has no duals. Those of its relaxation follow problem.solve(relax=True)."
 
 
 class Reactions(Summarized):

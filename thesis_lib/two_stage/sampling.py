@@ -16,7 +16,7 @@ from thesis_lib._base import checks
 from thesis_lib._base.display import abridged
 from thesis_lib._base.memory import fitting_count
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
-from thesis_lib._engine.model.distribution import Discrete
+from thesis_lib._engine.model.scenarios import Discrete
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel

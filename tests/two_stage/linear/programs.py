@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.optimize import milp
 
 from thesis_lib import TwoStageProblem
-from thesis_lib._engine.model.distribution import Distribution
 from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.model.scenarios import Distribution
 from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 

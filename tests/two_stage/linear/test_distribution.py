@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from thesis_lib import InputError
-from thesis_lib._engine.model.distribution import Discrete, Distribution, Normal
+from thesis_lib._engine.model.scenarios import Discrete, Distribution, Normal
 
 
 def coin(entry, heads=0.25):

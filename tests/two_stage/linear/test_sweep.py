@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.two_stage.linear.programs import KINDS, plain_cost, problem_of, random_program
 from thesis_lib._engine.solvers.highs import HighsModel
-from thesis_lib._engine.two_stage.oracles.simplex import SimplexOracle
+from thesis_lib._engine.two_stage.oracles.shared_bases import SimplexOracle
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 

@@ -21,7 +21,7 @@ SIMPLEX_DIMENSION, LONG_DIMENSION = 60_000, 5_000
 TOLERANCE, ACCEPTED_ERROR = 1e-10, 1e-6
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     """`z` holds the multipliers, and is None for an integer program. Both mean nothing unless optimal."""
 
     status: str
@@ -29,20 +29,20 @@ class Solution(NamedTuple):
     z: Array | None
 
 
-def solved(program: ConeProgram, integer: Mask | None = None, gap: float = 1e-9) -> Solution:
+def solved(program: ConeProgram, integer: Mask | None = None, gap: float = 1e-9) -> Solved:
     """The status is "optimal", "infeasible" or "unbounded"; anything else raises SolverError."""
     if integer is not None and integer.any():
         mixed = MixedProgram(program, integer.astype(float))
         status = mixed.solve(gap=gap)
-        return Solution(status, np.zeros(len(program.c)) if mixed.x is None else mixed.x, None)
+        return Solved(status, np.zeros(len(program.c)) if mixed.x is None else mixed.x, None)
     if _suits_simplex(program):
         return _by_highs(_in_highs(program))
     outcome = clarabel.solve_interruptibly(program, Clock(), tolerance=TOLERANCE, accept=1e-8)
     if outcome.status in ("infeasible", "unbounded"):
-        return Solution(outcome.status, outcome.x, None)
+        return Solved(outcome.status, outcome.x, None)
     if not outcome.is_solved(ACCEPTED_ERROR):
         raise SolverError(f"Clarabel could not solve an auxiliary program (it said: {outcome.detail}).")
-    return Solution("optimal", outcome.x, outcome.z)
+    return Solved("optimal", outcome.x, outcome.z)
 
 
 class Switchable:
@@ -59,7 +59,7 @@ class Switchable:
             A = sp.hstack([program.A, columns], format="csc")
             self._highs = _in_highs(replace(program, c=np.pad(program.c, (0, columns.shape[1])), A=A))
 
-    def solved(self, used: Any, cost: Any, integer: Mask | None = None, gap: float = 1e-9) -> Solution:
+    def solved(self, used: Any, cost: Any, integer: Mask | None = None, gap: float = 1e-9) -> Solved:
         """`x` ends with the columns that are used. `z` begins with the program's own rows."""
         n = len(self.program.c)
         if self._highs is None or (integer is not None and integer.any()):
@@ -80,9 +80,9 @@ def _in_highs(program: ConeProgram) -> HighsModel:
     return HighsModel(program.c, program.A, lower, program.b, tolerance=1e-9, small_matrix_value=1e-12)
 
 
-def _by_highs(model: HighsModel) -> Solution:
+def _by_highs(model: HighsModel) -> Solved:
     status = model.solve_interruptibly() if sum(model.shape) > LONG_DIMENSION else model.solve()
-    return Solution(status, model.x, -model.row_duals)
+    return Solved(status, model.x, -model.row_duals)
 
 
 def joined(first: ConeProgram, second: ConeProgram, size: int) -> ConeProgram:

@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from thesis_lib._engine.model.distribution import Distribution
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.scenarios import Distribution, Scenarios
 from thesis_lib._engine.model.stage import AffineMap, Indices, MatrixMap, Stage
 from thesis_lib._engine.solvers.cones import Array, Cone
 from thesis_lib._engine.solvers.linear import LinearProgram
@@ -37,7 +36,7 @@ class Names:
     scenarios: tuple[str, ...] | None = None
 
 
-class Core(NamedTuple):
+class LinearCore(NamedTuple):
     """A linear stage as its constant part, the places of its random numbers, and their differences."""
 
     program: LinearProgram
@@ -46,7 +45,7 @@ class Core(NamedTuple):
     differences: sparse.csr_array  # times a scenario's vector
 
     @classmethod
-    def of(cls, stage: Stage, shared: int = 0, *, keeps_rows: bool = False) -> "Core":
+    def of(cls, stage: Stage, shared: int = 0, *, keeps_rows: bool = False) -> "LinearCore":
         """The stage's `bound_rows` become bounds, unless it `keeps_rows`."""
         is_bound, (m, n) = stage.bound_rows(shared) & (not keeps_rows), stage.shape
         new_row = np.cumsum(~is_bound) - 1
@@ -80,7 +79,7 @@ class LinearTwoStage:
     @classmethod
     def of(cls, program: Program) -> "LinearTwoStage":
         """The first stage's auxiliary columns go between x and y."""
-        core, rows, columns, to_differences = Core.of(program.second, program.size)
+        core, rows, columns, to_differences = LinearCore.of(program.second, program.size)
         new_column, width = program.second_variables, len(program.integer_variables)
         spread = sparse.eye_array(width, format="csr")[new_column]
         gap = np.full(width - len(new_column), program.size)
@@ -91,7 +90,7 @@ class LinearTwoStage:
         second = replace(core, cost=cost, matrix=matrix, lower=lower, upper=upper, integer=integer)
         differences = (to_differences @ program.scenarios.vectors().T).T
         return cls(
-            Core.of(program.first).program,
+            LinearCore.of(program.first).program,
             second,
             rows,
             np.where(columns == RHS, RHS, new_column[columns]),

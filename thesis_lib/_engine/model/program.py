@@ -24,7 +24,7 @@ from thesis_lib.algorithms.protocols import RecourseOracle
 MOST_SAMPLED, SAMPLE_ENTRIES = 4, 8000
 
 
-class Source(Protocol):
+class StatedModel(Protocol):
     """What only the user's own model can tell, in the user's units."""
 
     def cost(self, x: Array, size: float) -> float:
@@ -49,7 +49,7 @@ class Program:
     second: Stage
     size: int
     scenarios: Scenarios
-    source: Source | None = None
+    source: StatedModel | None = None
     oracle: RecourseOracle | None = None
     scaled_by: Units | None = None
     scalings: tuple[Scaling, Scaling] | None = None

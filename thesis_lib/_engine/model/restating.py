@@ -5,6 +5,11 @@
 - indicator, partial_optimize, suppfunc and perspective become a value and constraints on further variables.
 
 The new variables are `Auxiliary`. A model without such parts is returned as the same object.
+
+The perspective s f(x / s) of a convex or concave function becomes an affine value on cones. If f(x) is the
+best c'(x, u) + d over A(x, u) + b in K, then s f(x / s) is the best c'(x, u) + d s over A(x, u) + b s in K.
+So f is made conic, and then each constant term is multiplied by s. Parameters stay symbolic. At s = 0 this
+gives the closure, the recession function of f.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -13,6 +18,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
@@ -21,10 +27,11 @@ from thesis_lib._engine.model.catalog import check_class, name_of, shown
 from thesis_lib._engine.model.expressions import Array, dense, evaluate
 from thesis_lib._engine.model.first_release import is_first_release
 from thesis_lib._engine.model.lifting import rebuilt, substituted
-from thesis_lib._engine.model.perspective import conic_perspective
 from thesis_lib.errors import InputError
 
 Values = dict[cp.Variable, Array]
+
+_PRODUCTS = ("multiply", "MulExpression", "DivExpression", "kron", "conv", "convolve")
 
 
 class Auxiliary(cp.Variable):
@@ -247,3 +254,43 @@ def _solved(problem: cp.Problem, own: list[Auxiliary], values: Values, name: str
     if fixed.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise InputError(f"The model's {name} is {fixed.status} at this decision. Give one in its domain.")
     return {variable: dense(variable.value) for variable in own}
+
+
+def conic_perspective(f: Any, s: cp.Variable, where: str) -> tuple[Any, list[cp.Constraint]]:
+    if not f.is_dcp():
+        raise InputError(
+            f"In {where}, the perspective of {shown(f)} is neither convex nor concave by cvxpy's rules. "
+            "Declare the signs of its Parameters, as in cp.Parameter(nonneg=True)."
+        )
+    cones: list[cp.Constraint] = []
+    value, scale = _conic(f, cones, where), cp.sum(s)
+    return _homogeneous(value, scale), [_with_homogeneous_args(cone, scale) for cone in cones]
+
+
+def _conic(node: Any, cones: list[cp.Constraint], where: str) -> Any:
+    """An affine expression that stands for the node on the `cones`, which this extends."""
+    if not node.variables() or not node.args:
+        return node
+    node = rebuilt(node, [_conic(arg, cones, where) for arg in node.args])
+    if isinstance(node, AffAtom):
+        return node
+    if type(node).__name__ == "QuadForm" and node.args[1].parameters():
+        raise InputError(
+            f"In {where}, a perspective holds a quad_form whose matrix is a Parameter. "
+            "Write it as sum_squares(F @ x), with a factor F of the matrix."
+        )
+    value, constraints = CANON_METHODS[type(node)](node, node.args)
+    cones += constraints
+    return value
+
+
+def _homogeneous(node: Any, scale: Any) -> Any:
+    if not node.variables():
+        return node * scale
+    if type(node).__name__ in _PRODUCTS:
+        return rebuilt(node, [_homogeneous(arg, scale) if arg.variables() else arg for arg in node.args])
+    return _with_homogeneous_args(node, scale)
+
+
+def _with_homogeneous_args(node: Any, scale: Any) -> Any:
+    return rebuilt(node, [_homogeneous(arg, scale) for arg in node.args])

@@ -1,15 +1,28 @@
-"""The vectors on which a `Stage` depends, one for each scenario, and their probabilities."""
+"""The vectors on which a `Stage` depends: as a list of `Scenarios`, or as a `Distribution` to list or sample.
 
+A distribution is made of independent factors, and each is a function of one uniform number, its quantile
+function. So Monte Carlo and Latin hypercube sampling differ only in how those numbers are drawn.
+"""
+
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from thesis_lib._engine.model.stage import Indices
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.errors import InputError
 
 Selection = Indices | slice
+
+
+# A list of scenarios is an array of float64; this many numbers take 4 GB.
+MAX_LISTED_NUMBERS = 500_000_000
+MAX_LISTED_SCENARIOS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -63,3 +76,139 @@ class Scenarios:
         total = self.probabilities.sum()
         means = tuple(np.tensordot(self.probabilities / total, part, 1)[None] for part in self.parts)
         return Scenarios(means, np.array([total]))
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """The components ``entries`` take the values in one row of ``outcomes``."""
+
+    entries: NDArray[np.intp]
+    outcomes: Array
+    probabilities: Array
+
+    def quantile(self, u: Array) -> Array:
+        cumulative = np.cumsum(self.probabilities)
+        return self.outcomes[np.searchsorted(cumulative[:-1], u * cumulative[-1], side="right")]
+
+    @property
+    def mean(self) -> Array:
+        return self.probabilities @ self.outcomes / self.probabilities.sum()
+
+
+@dataclass(frozen=True)
+class Normal:
+    """One normal component."""
+
+    entries: NDArray[np.intp]
+    mean: float
+    deviation: float
+
+    def quantile(self, u: Array) -> Array:
+        return self.mean + self.deviation * ndtri(np.clip(u, 1e-16, 1 - 1e-16))[:, None]
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """One component that is uniform between two ends."""
+
+    entries: NDArray[np.intp]
+    start: float
+    end: float
+
+    def quantile(self, u: Array) -> Array:
+        return self.start + (self.end - self.start) * u[:, None]
+
+    @property
+    def mean(self) -> float:
+        return (self.start + self.end) / 2
+
+
+Factor = Discrete | Normal | Uniform
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The sum of independent factors, each of which moves some of ``size`` components."""
+
+    size: int
+    factors: tuple[Factor, ...]
+
+    @classmethod
+    def of_scenarios(cls, outcomes: Array, probabilities: Array | None = None) -> "Distribution":
+        """The distribution with one row of ``outcomes`` per scenario, equally likely by default."""
+        count, size = outcomes.shape
+        weights = np.full(count, 1 / count) if probabilities is None else probabilities
+        return cls(size, (Discrete(np.arange(size), outcomes, weights),))
+
+    @property
+    def count(self) -> int | float:
+        """The number of scenarios, which is infinite if a factor is continuous."""
+        sizes = [len(f.probabilities) for f in self.factors if isinstance(f, Discrete)]
+        return math.prod(sizes) if len(sizes) == len(self.factors) else math.inf
+
+    @property
+    def can_be_listed(self) -> bool:
+        if len(self.factors) == 1 and self.count < math.inf:
+            return True
+        return self.count <= min(MAX_LISTED_SCENARIOS, MAX_LISTED_NUMBERS // max(self.size, 1))
+
+    def describe_count(self) -> str:
+        """The number of scenarios in words: "27", "1.0e70" or "infinitely many"."""
+        if self.count == math.inf:
+            return "infinitely many"
+        if self.count < 10**9:
+            return f"{self.count:,}"
+        exponent, fraction = divmod(math.log10(self.count), 1)
+        return f"{10**fraction:.1f}e{exponent:.0f}"
+
+    @property
+    def mean(self) -> Array:
+        total = np.zeros(self.size)
+        for factor in self.factors:
+            total[factor.entries] += factor.mean
+        return total
+
+    @property
+    def total_probability(self) -> float:
+        """The sum over all scenarios, which a stoch file may leave a little off one."""
+        return math.prod(float(f.probabilities.sum()) for f in self.factors if isinstance(f, Discrete))
+
+    def probabilities(self) -> Array:
+        """The probability of each listed scenario."""
+        probabilities = np.ones(1)
+        for factor in self._listable_factors():
+            probabilities = np.outer(probabilities, factor.probabilities).ravel()
+        return probabilities
+
+    def listed(self) -> tuple[Array, Array]:
+        """All scenarios, a row each with the last factor changing fastest, and their probabilities."""
+        factors = self._listable_factors()
+        if len(factors) == 1 and np.array_equal(factors[0].entries, np.arange(self.size)):
+            return factors[0].outcomes, factors[0].probabilities
+        count, before = int(self.count), 1
+        outcomes = np.zeros((count, self.size))
+        for factor in factors:
+            choices = len(factor.probabilities)
+            grid = outcomes.reshape(before, choices, count // (before * choices), self.size)
+            grid[..., factor.entries] += factor.outcomes[:, None, :]
+            before *= choices
+        return outcomes, self.probabilities()
+
+    def _listable_factors(self) -> list[Discrete]:
+        if not self.can_be_listed:
+            raise InputError(
+                f"This problem has {self.describe_count()} scenarios, too many to solve exactly. "
+                "Use sampling: problem.estimate() gives a decision with confidence intervals, "
+                "and problem.sample(1000) a problem of drawn scenarios."
+            )
+        return [factor for factor in self.factors if isinstance(factor, Discrete)]
+
+    def sample(self, count: int, rng: np.random.Generator, latin_hypercube: bool = False) -> Array:
+        """Draw scenarios, a row each. A Latin hypercube hits each of a factor's ``count`` strata once."""
+        outcomes = np.zeros((count, self.size))
+        for factor in self.factors:
+            u = rng.random(count)
+            if latin_hypercube:
+                u = (rng.permutation(count) + u) / count
+            outcomes[:, factor.entries] += factor.quantile(u)
+        return outcomes

@@ -1,10 +1,15 @@
-"""Checkpoints: a journal of the points evaluated and their cuts, from which a killed solve continues.
+"""Checkpoints, from which a killed solve continues.
 
-The same call runs the loop again and finds each evaluation in the journal, so it retraces its steps and
-then goes on as if it had never stopped. If its steps stray from the journal's, or solving the masters again
-takes long, the remaining cuts go straight into the master. The file is in the user's units.
+A method of cuts keeps a journal of the points evaluated and their cuts. The same call runs the loop again and
+finds each evaluation in the journal, so it retraces its steps and then goes on as if it had never stopped. If
+its steps stray from the journal's, or solving the masters again takes long, the remaining cuts go straight
+into the master. The file is in the user's units.
+
+The interior-point method keeps its last iterate, as little-endian floats in Base64. An iterate of a model
+that was scaled or laid out otherwise is left unused, since only its digest tells what its numbers mean.
 """
 
+import base64
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -14,7 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from thesis_lib._base import stored as _stored
+from thesis_lib._base import stored
+from thesis_lib._engine.solvers.interior.systems import LinkedSystem
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
@@ -65,7 +71,7 @@ def checked_record(model: Model, settings: Settings) -> dict[str, Any]:
             "description": "; ".join(f"{k}: {v}" for k, v in model.describe().items()),
             "entries": [],
         }
-    record = _stored.read(path, {KIND: VERSION})
+    record = stored.read(path, {KIND: VERSION})
     if record.get("problem") != own["problem"]:
         raise InputError(
             f"The checkpoint {path} belongs to a different problem ({record.get('description')}): the model "
@@ -90,8 +96,7 @@ class Journal(Wrapper):
         self.columns, self.cost = search.units.columns[:size], search.units.cost
         try:
             self.entries = [
-                _entry(stored, size).times(1 / self.columns, 1 / self.cost)
-                for stored in self.record["entries"]
+                _entry(entry, size).times(1 / self.columns, 1 / self.cost) for entry in self.record["entries"]
             ]
             self.lower, self.upper = (
                 float(self.record.get(k, v)) / self.cost for k, v in (("lower", "-inf"), ("upper", "inf"))
@@ -160,7 +165,7 @@ class Journal(Wrapper):
             "incumbent": self.columns * self.incumbent,
         }
         entries = {"entries": [_plain(entry.times(self.columns, self.cost)) for entry in self.entries]}
-        _stored.write_checkpoint(self.path, KIND, VERSION, self.record | state | entries)
+        stored.write_checkpoint(self.path, KIND, VERSION, self.record | state | entries)
         self.next_write = started + (time.monotonic() - started) / WRITING_SHARE
 
 
@@ -170,14 +175,71 @@ def _plain(entry: _Entry) -> dict[str, Any]:
     return content
 
 
-def _entry(stored: dict[str, Any], size: int) -> _Entry:
-    evaluation = stored["evaluation"]
+def _entry(entry: dict[str, Any], size: int) -> _Entry:
+    evaluation = entry["evaluation"]
     groups, intercepts, slopes = (evaluation["cuts"][name] for name in ("groups", "intercepts", "slopes"))
     cuts = Cuts(
         np.array(groups, np.intp), np.array(intercepts, float), np.array(slopes, float).reshape(-1, size)
     )
     value = None if evaluation["value"] is None else float(evaluation["value"])
-    x = np.array(stored["x"], float).reshape(size)
+    x = np.array(entry["x"], float).reshape(size)
     return _Entry(
-        x, float(stored["lower"]), Evaluation(value, cuts, tuple(evaluation["blamed"])), int(stored["solves"])
+        x, float(entry["lower"]), Evaluation(value, cuts, tuple(evaluation["blamed"])), int(entry["solves"])
     )
+
+
+class Iterates:
+    """Without a checkpoint, this only sets the first iterate."""
+
+    def __init__(self, system: LinkedSystem, search: Search) -> None:
+        self.system, self.search, self.record = system, search, search.checkpoint
+        self.digest = "" if self.record is None else stored.digest(system.identity())
+        self.point: Array | None = None
+        self.count, self.next_write = 0, 0.0
+        self.layout = "stages"
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Begin or resume, and write the last iterate however the block ends."""
+        if not self._resume():
+            self.system.begin()
+        try:
+            yield
+        finally:
+            self._write()
+
+    def take_note(self) -> None:
+        """Copy the iterate, which Ctrl-C could catch in the middle of a step."""
+        if self.record is not None:
+            self.count += self.point is not None
+            self.point = self.system.point()
+            if time.monotonic() >= self.next_write:
+                self._write()
+
+    def _resume(self) -> bool:
+        saved = None if self.record is None else self.record.get("iterate")
+        if saved is None:
+            return False
+        try:
+            self.layout = saved.get("layout", "matrices")
+            if saved["digest"] != self.digest:
+                self.search.notes.append(
+                    "The checkpoint's iterate is in other units, so the method began anew."
+                )
+                return False
+            self.count = int(saved["count"])
+            self.system.set_point(np.frombuffer(base64.b64decode(saved["point"], validate=True), "<f8"))
+        except (AttributeError, LookupError, TypeError, ValueError):
+            path = self.search.settings.checkpoint
+            raise InputError(f"The checkpoint {path} is damaged. Delete it to start afresh.") from None
+        self.search.notes.append(f"The first {self.count} iterations came from the checkpoint.")
+        return True
+
+    def _write(self) -> None:
+        path, started = self.search.settings.checkpoint, time.monotonic()
+        if self.record is None or path is None or self.point is None:
+            return
+        text = base64.b64encode(self.point.astype("<f8").tobytes()).decode()
+        iterate = {"digest": self.digest, "layout": self.layout, "count": self.count, "point": text}
+        stored.write_checkpoint(path, KIND, VERSION, self.record | {"iterate": iterate})
+        self.next_write = started + (time.monotonic() - started) / WRITING_SHARE

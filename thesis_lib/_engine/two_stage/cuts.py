@@ -1,4 +1,4 @@
-"""The methods of cuts: the Benders loop, with the master, the recourse and the rule that suit a program."""
+"""The methods of cuts: the Benders loop with the parts that suit a program, and its safeguards."""
 
 import math
 from contextlib import ExitStack
@@ -6,28 +6,39 @@ from functools import partial
 
 import numpy as np
 
-from thesis_lib._engine.model.matrices import Core
+from thesis_lib._engine.model.conic_oracle import ConicOracle
+from thesis_lib._engine.model.matrices import LinearCore
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.subproblems.oracle import ConicOracle
 from thesis_lib._engine.two_stage import starts
 from thesis_lib._engine.two_stage.checkpoint import Journal
+from thesis_lib._engine.two_stage.conic_master import ConicMaster
 from thesis_lib._engine.two_stage.integer.first_stage import RelaxationFirst
 from thesis_lib._engine.two_stage.integer.l_shaped import IntegerLShaped, has_binary_links
 from thesis_lib._engine.two_stage.integer.primal_heuristic import primal_heuristic
-from thesis_lib._engine.two_stage.masters.conic import ConicMaster
-from thesis_lib._engine.two_stage.masters.linear import LinearMaster
+from thesis_lib._engine.two_stage.linear_master import LinearMaster
 from thesis_lib._engine.two_stage.oracles.passes import Oracle, ScenarioPass, oracle_for
-from thesis_lib._engine.two_stage.safeguards import Recovery, Stagnation
 from thesis_lib._engine.two_stage.sample_guide import SampleGuide, Subsample, nested_groups
 from thesis_lib._engine.two_stage.scenario_problems import Copies
 from thesis_lib._engine.two_stage.search import BLAME, UNSUITABLE_TOGETHER, Search, Solve, Stalled
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.benders import Backtracking, MastersOptimum, benders
 from thesis_lib.algorithms.hedging import ProgressiveHedging
-from thesis_lib.algorithms.protocols import Indices, Master, Recourse, Rule
+from thesis_lib.algorithms.protocols import (
+    Array,
+    Bounds,
+    Cuts,
+    Evaluation,
+    Indices,
+    Master,
+    Proposal,
+    Recourse,
+    Rule,
+    Verdict,
+    Wrapper,
+)
 from thesis_lib.algorithms.stabilization import Level, Regularized, TrustRegion
 from thesis_lib.algorithms.warm_start import Starts
-from thesis_lib.errors import InputError
+from thesis_lib.errors import InputError, SolverError
 
 # More cuts an iteration slow the master, and no longer save passes.
 LINEAR_GROUPS, OTHER_GROUPS = 200, 10
@@ -143,7 +154,7 @@ def _recourse(program: Program, oracle: Oracle, groups: int | Indices, search: S
 
 def _master(program: Program, groups: int, search: Search) -> Master:
     if has_linear_master(program):
-        return LinearMaster(Core.of(program.first).program, program.size, groups, search)
+        return LinearMaster(LinearCore.of(program.first).program, program.size, groups, search)
     return ConicMaster(program.first.constant, program.size, groups, search)
 
 
@@ -172,3 +183,68 @@ def _refuse_unsuitable(program: Program, settings: Settings) -> None:
             "first_stage has integer Variables, so a master problem must be linear. Move its nonlinear terms "
             'and constraints to second_stage, or use method="extensive".'
         )
+
+
+class Recovery(Wrapper):
+    """Stands in for both the rule and the recourse, and follows a failed pass with an easier point.
+
+    An early master can propose a point at which no solver copes: far out, or on the edge of a logarithm's
+    domain. One nearer the incumbent will do or, while there is none, one well inside the constraints.
+    """
+
+    MOST_FAILURES = 10
+
+    def __init__(self, rule: Rule, recourse: Recourse, master: Master, search: Search) -> None:
+        super().__init__(rule)
+        self.recourse, self.groups, self.master, self.search = recourse, recourse.groups, master, search
+        self.failures = 0
+        self.easier: Array | None = None
+
+    def propose(self, master: Master, bounds: Bounds) -> Proposal | Verdict:
+        return (
+            self.inner.propose(master, bounds)
+            if self.easier is None
+            else Proposal(self.easier, phase="retreat")
+        )
+
+    def evaluate(self, proposal: Proposal) -> Evaluation:
+        try:
+            evaluation = self.recourse.evaluate(proposal)
+        except SolverError:
+            self.easier = self._easier_than(proposal.x) if self.failures < self.MOST_FAILURES else None
+            if self.easier is None:
+                raise
+            self.failures += 1
+            return Evaluation(None, Cuts.none(len(proposal.x)))
+        self.failures, self.easier = 0, None
+        return evaluation
+
+    def _easier_than(self, x: Array) -> Array | None:
+        if (incumbent := self.search.incumbent) is not None:
+            return incumbent + (x - incumbent) / 4
+        radius = 2.0**self.failures * max(1.0, np.abs(x).max() / 10)
+        return self.master.centre((x - radius, x + radius)) if isinstance(self.master, ConicMaster) else None
+
+
+class Stagnation(Wrapper):
+    """Stops a search that asks for more accuracy than its solvers have."""
+
+    PATIENCE = 40
+    NOISE = 1e-5
+
+    def __init__(self, inner: Rule, search: Search) -> None:
+        super().__init__(inner)
+        self.search, self.gap, self.idle = search, np.inf, 0
+        self.x: Array | None = None
+
+    def observe(self, proposal: Proposal, evaluation: Evaluation, value: float | None) -> None:
+        self.inner.observe(proposal, evaluation, value)
+        x, gap = proposal.x, self.search.gap
+        is_repeated = self.x is not None and np.abs(x - self.x).max() <= 1e-7 * (1 + np.abs(x).max())
+        self.x = x
+        if gap < 0.99 * self.gap or not (is_repeated or gap < self.NOISE):
+            self.gap, self.idle = gap, 0
+            return
+        self.idle += 1
+        if self.idle > self.PATIENCE + (0 if is_repeated else 2 * len(x)):
+            raise Stalled("The bounds stopped moving, at the limit of the solvers' accuracy.")

@@ -11,14 +11,14 @@ import numpy as np
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.threads import Threads, interruptibly, one_blas_thread
+from thesis_lib._engine.model.conic_oracle import family_of
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.subproblems.compiled import family_of
 from thesis_lib._engine.solvers.interior import path
 from thesis_lib._engine.solvers.interior.arrow import Arrow
 from thesis_lib._engine.solvers.interior.family import Family, is_supported
 from thesis_lib._engine.solvers.interior.ordering import TooDense
-from thesis_lib._engine.solvers.interior.systems import Tied, can_start
-from thesis_lib._engine.two_stage.iterates import Iterates
+from thesis_lib._engine.solvers.interior.systems import LinkedSystem, can_start
+from thesis_lib._engine.two_stage.checkpoint import Iterates
 from thesis_lib._engine.two_stage.old_checkpoints import in_checkpoints_layout
 from thesis_lib._engine.two_stage.search import GaveUp, Search, may_keep
 from thesis_lib._engine.two_stage.settings import Settings
@@ -72,7 +72,7 @@ def follow_path(program: Program, search: Search) -> None:
     arrow = _analysed(Family.of(first), family_of(program.second, vectors), program.size, weights)
     del vectors
     with closing(Threads(search.settings.workers)) as threads, one_blas_thread():
-        system = Tied(arrow, threads)
+        system = LinkedSystem(arrow, threads)
         follow, stop = _Follower(system, offset, size, search).follow, Event()
         if search.settings.callback is None:
             interruptibly(lambda: follow(stop), stop)
@@ -95,7 +95,7 @@ def _analysed(first: Family, second: Family, size: int, probabilities: Array) ->
 class _Follower:
     """Follows the central path, and tells the search what each iterate proves."""
 
-    def __init__(self, system: Tied, offset: float, size: int, search: Search) -> None:
+    def __init__(self, system: LinkedSystem, offset: float, size: int, search: Search) -> None:
         self.system, self.offset, self.size, self.search = system, offset, size, search
 
     def follow(self, stop: Event) -> None:
@@ -116,7 +116,7 @@ class _Follower:
                 size = max(system.cost, abs(report.upper + system.cost * self.offset))
                 path.find_step(system, report.gap, aim / 10 * size, CORRECTIONS)
 
-    def _report(self) -> path.Report:
+    def _report(self) -> path.Residuals:
         system, search, report = self.system, self.search, path.report(self.system)
         lower, upper = (bound / system.cost + self.offset for bound in (report.lower, report.upper))
         if np.isfinite(lower) and report.dual_error <= DUAL_TOLERANCE:
@@ -125,7 +125,7 @@ class _Follower:
             search.offer(system.first_stage()[: self.size], upper, system.second_stages())
         return report
 
-    def _reach_a_decision(self, report: path.Report) -> None:
+    def _reach_a_decision(self, report: path.Residuals) -> None:
         """Steps that keep the gap are long, and a full one removes the residuals."""
         clock = Clock(GRACE)
         for _ in range(GRACE_STEPS):
@@ -143,7 +143,7 @@ class _Stall:
     def __init__(self) -> None:
         self.best, self.idle = np.inf, 0
 
-    def has_ended(self, report: path.Report, is_enough: bool) -> bool:
+    def has_ended(self, report: path.Residuals, is_enough: bool) -> bool:
         distance = report.upper - report.lower
         self.idle += 1
         if distance < self.FALL * self.best:

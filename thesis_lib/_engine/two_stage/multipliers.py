@@ -18,9 +18,9 @@ from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
 from thesis_lib._engine.solvers.interior.systems import can_start
+from thesis_lib._engine.two_stage.conic_master import ConicMaster
 from thesis_lib._engine.two_stage.cuts import iterate
 from thesis_lib._engine.two_stage.interior import follow_path, obstacle
-from thesis_lib._engine.two_stage.masters.conic import ConicMaster
 from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass, oracle_for
 from thesis_lib._engine.two_stage.search import GaveUp, Search, Stalled
 from thesis_lib._engine.two_stage.settings import Settings

@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.two_stage.masters.conic import ConicMaster
+from thesis_lib._engine.two_stage.conic_master import ConicMaster
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import (
     FEASIBILITY,

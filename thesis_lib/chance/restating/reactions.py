@@ -14,10 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.conic_oracle import ConicOracle
 from thesis_lib._engine.model.stage import Stage
-from thesis_lib._engine.model.subproblems.bunch import Structure, Subproblems
-from thesis_lib._engine.model.subproblems.elastic import elastic_stage
-from thesis_lib._engine.model.subproblems.oracle import ConicOracle
+from thesis_lib._engine.model.subproblems import Structure, Subproblems, elastic_stage
 from thesis_lib._engine.model.units.scaling import Scaling, Units
 from thesis_lib._engine.model.units.sizes import Sample, fitted
 from thesis_lib._engine.model.variables import Layout

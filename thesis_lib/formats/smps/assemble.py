@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from thesis_lib._engine.model.distribution import Discrete, Distribution, Factor, Normal, Uniform
 from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearTwoStage, Names
+from thesis_lib._engine.model.scenarios import Discrete, Distribution, Factor, Normal, Uniform
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib.formats.smps.core import CoreFile

@@ -12,8 +12,7 @@ from cvxpy.atoms.atom import Atom
 
 from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.lifting import substituted
-from thesis_lib._engine.model.named_model import NamedModel, stand_for
-from thesis_lib._engine.model.naming import EntryNames
+from thesis_lib._engine.model.named_model import EntryNames, NamedModel, stand_for
 
 
 def with_implied_constraints(written: NamedModel) -> NamedModel:

@@ -9,9 +9,9 @@ import pandas as pd
 from thesis_lib._base.display import VERBATIM, abridged
 from thesis_lib._base.labels import scenario_text
 from thesis_lib._base.progress import Progress
-from thesis_lib._engine.model.diagnosis.conflicts import MOST_CONFLICTS, Finding, Search
+from thesis_lib._engine.model.diagnosis.deletion_filter import MOST_CONFLICTS, ConflictSearch, Explanation
 from thesis_lib._engine.model.diagnosis.elastic import BEFORE, Elastic
-from thesis_lib._engine.model.diagnosis.runaway import runaways
+from thesis_lib._engine.model.diagnosis.rays import runaways
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib.algorithms.protocols import Indices
 
@@ -36,7 +36,7 @@ def why_infeasible(written: NamedModel, first_stage: str, *, progress: bool) -> 
     """None if the model is feasible. `first_stage` is what its family calls the constraints of `first`."""
     with Progress("Diagnosing", "solves", show=progress) as bar:
         elastic = Elastic(written)
-        finding = Search(elastic, bar).run()
+        finding = ConflictSearch(elastic, bar).run()
     if finding is None:
         return None
     message = f"{_cause(finding, written, first_stage)} {_remedy(finding, elastic)}"
@@ -95,7 +95,7 @@ def _table(rows: list[list[Any]], columns: list[str], cause: str, scenarios: Any
     return table
 
 
-def _rows(finding: Finding, elastic: Elastic) -> list[list[Any]]:
+def _rows(finding: Explanation, elastic: Elastic) -> list[list[Any]]:
     entries, written = elastic.entries, elastic.written
     room = np.full(len(entries), np.nan) if finding.room is None else finding.room
 
@@ -114,7 +114,7 @@ def _rows(finding: Finding, elastic: Elastic) -> list[list[Any]]:
     return rows + [row("elsewhere", BEFORE, number, np.nan) for number in others]
 
 
-def _cause(finding: Finding, written: NamedModel, first_stage: str) -> str:
+def _cause(finding: Explanation, written: NamedModel, first_stage: str) -> str:
     count = len(finding.scenarios)
     named = abridged((scenario_text(k, written.labels) for k in finding.scenarios), MOST_CONFLICTS)
     if finding.cause == "first stage":
@@ -126,7 +126,7 @@ def _cause(finding: Finding, written: NamedModel, first_stage: str) -> str:
     return f"{count:,} scenarios cannot be served by any decision, even one at a time: {named}."
 
 
-def _remedy(finding: Finding, elastic: Elastic) -> str:
+def _remedy(finding: Explanation, elastic: Elastic) -> str:
     if finding.room is None or not finding.room.any():
         return f"Loosening constraints does not help: look at the {HARD}."
     loosened = [

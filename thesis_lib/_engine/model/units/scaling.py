@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._engine.model.stage import Stage
-from thesis_lib._engine.model.units.cones import ConeRows
+from thesis_lib._engine.model.units.cone_rows import ConeRows
 from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, rows_of
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg, splu
 
-from thesis_lib._engine.model.units.cones import ConeRows
+from thesis_lib._engine.model.units.cone_rows import ConeRows
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, column_bounds, rows_of
 
 # The weights of votes, where they are not one.

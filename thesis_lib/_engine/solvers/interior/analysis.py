@@ -7,7 +7,7 @@ from scipy import sparse
 
 from thesis_lib._engine.solvers.cones import matrix_order
 from thesis_lib._engine.solvers.interior.family import KINDS, Family, Indices, Places, matches
-from thesis_lib._engine.solvers.interior.layout import Elimination, Index, Pattern, Sizes
+from thesis_lib._engine.solvers.interior.layout import Counts, Elimination, Index, Pattern
 from thesis_lib._engine.solvers.interior.ordering import Waits, minimum_degree
 
 _NONE = np.zeros(0, np.intp)
@@ -66,12 +66,12 @@ def operations(pattern: Pattern) -> int:
     return int((e.starts[e.columns + 1] - e.entries).sum())
 
 
-def _sizes(family: Family, shared: int) -> Sizes:
+def _sizes(family: Family, shared: int) -> Counts:
     heights = [sum(cone.size for cone in family.cones if cone.kind == kind) for kind in KINDS]
     ends = (family.columns + np.cumsum(heights)).tolist()
     straight = int(np.searchsorted(family.A.rows, heights[0] + heights[1]))
     A = ends[-1]
-    return Sizes(shared, family.columns, *ends, A, A + straight, A + len(family.A.rows))  # type: ignore
+    return Counts(shared, family.columns, *ends, A, A + straight, A + len(family.A.rows))  # type: ignore
 
 
 def store_size(order: int) -> int:
@@ -79,7 +79,7 @@ def store_size(order: int) -> int:
     return (order * (order + 1) // 2) ** 2 + 2 * order**2 + order
 
 
-def _matrices(family: Family, sizes: Sizes) -> Indices:
+def _matrices(family: Family, sizes: Counts) -> Indices:
     """Their stores follow the four parts of `curved`."""
     node, slot, rows = sizes.second_order, sizes.inequalities + 4 * (sizes.nodes - sizes.inequalities), []
     for cone in (cone for cone in family.cones if cone.kind == "psd"):
@@ -88,7 +88,7 @@ def _matrices(family: Family, sizes: Sizes) -> Indices:
     return np.array(rows, dtype=np.intp).reshape(-1, 3)
 
 
-def _scaling_pattern(sizes: Sizes, cones: Indices, matrices: Indices) -> Indices:
+def _scaling_pattern(sizes: Counts, cones: Indices, matrices: Indices) -> Indices:
     """(node, node, slot) for each entry of R. Slot i is `head[i]` of `curved`, and `side` follows `head`."""
     side, entries = sizes.nodes - sizes.inequalities, []
     for r, end in zip(cones.tolist(), cones[1:].tolist(), strict=False):
@@ -108,7 +108,7 @@ def _product(R: Indices, A: Places) -> tuple[Places, Indices, Indices]:
     return Places(R[of_R, 0], A.columns[of_A]), R[of_R, 2], of_A
 
 
-def _waits(sizes: Sizes, A: Places, squared: Indices, matrices: Indices) -> Waits:
+def _waits(sizes: Counts, A: Places, squared: Indices, matrices: Indices) -> Waits:
     """Columns without a square and equations start with an empty diagonal.
 
     Most entries of R may vanish, so such a column also waits for the rows in which it has an entry of A, if

@@ -28,7 +28,7 @@ PRIMAL_ERROR, DUAL_ERROR, PRIMAL_SHRINK, DUAL_SHRINK = range(15, 19)
 TABLE_HEIGHT = 19
 
 
-class Sizes(NamedTuple):
+class Counts(NamedTuple):
     """Where each kind of node ends, and where each part of the data [c, b, A, P] starts."""
 
     shared: int
@@ -67,7 +67,7 @@ class Pattern(NamedTuple):
     `RA` of (place, slot, entry of the data), for the terms of the product R A.
     """
 
-    sizes: Sizes
+    sizes: Counts
     elimination: Elimination
     pivots: Index  # the place of each node's diagonal
     cones: Index  # the first node of each second-order cone, and the end of the last

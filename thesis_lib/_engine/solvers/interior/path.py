@@ -16,7 +16,7 @@ TIMID, BOLD = 0.85, 0.995
 SHORT_STEP, BAND = 0.8, 10.0
 
 
-class Report(NamedTuple):
+class Residuals(NamedTuple):
     """An iterate, in scaled units. The bounds hold once the errors, its relative residuals, are small."""
 
     lower: Any
@@ -26,13 +26,13 @@ class Report(NamedTuple):
     dual_error: Any
 
 
-def report(system: System) -> Report:
+def report(system: System) -> Residuals:
     """Take the step that `find_step` has left, if any. Each bound is moved by what its residual is worth."""
     system.linearize()
     objective, gap = system.total(at.OBJECTIVE), system.total(at.GAP)
     primal_drift, dual_drift = system.total(at.PRIMAL_DRIFT), system.total(at.DUAL_DRIFT)
     errors = system.largest(at.PRIMAL_ERROR), system.largest(at.DUAL_ERROR)
-    return Report(objective - gap - primal_drift - dual_drift, objective + primal_drift, gap, *errors)
+    return Residuals(objective - gap - primal_drift - dual_drift, objective + primal_drift, gap, *errors)
 
 
 def find_step(system: System, gap: Any, least_gap: Any, corrections: int = 0) -> None:

@@ -120,7 +120,7 @@ class Separate(System):
         self.run(self.passes.complete, 0, NO_INFLOW.sums, corrects)
 
 
-class Tied(System):
+class LinkedSystem(System):
     """The first stage is the last part. In the barrier it weighs as much as all scenarios together, and
     each of those weighs the same, however unlikely it is.
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.two_stage.masters.linear import LinearMaster
+from thesis_lib._engine.two_stage.linear_master import LinearMaster
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import (
     FEASIBILITY,

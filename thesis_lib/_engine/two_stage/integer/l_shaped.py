@@ -14,7 +14,7 @@ import numpy as np
 
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.two_stage.oracles.integer import IntegerOracle
+from thesis_lib._engine.two_stage.oracles.integer_recourse import IntegerOracle
 from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.benders import Diverged

@@ -20,20 +20,17 @@ from thesis_lib._base.scenario_data import (
 from thesis_lib._base.stored import digest
 from thesis_lib._engine.model.catalog import check_callbacks
 from thesis_lib._engine.model.compiling import Compiled, compile_stage
-from thesis_lib._engine.model.distribution import MAX_LISTED_NUMBERS
-from thesis_lib._engine.model.duals import values_as
+from thesis_lib._engine.model.duals import values_as, with_shifts
 from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.matrices import LinearTwoStage, Names
-from thesis_lib._engine.model.named_model import NamedModel, places_in, plainly
-from thesis_lib._engine.model.naming import EntryNames
+from thesis_lib._engine.model.named_model import EntryNames, NamedModel, places_in, plainly
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.scenarios import Scenarios
-from thesis_lib._engine.model.shifts import with_shifts
+from thesis_lib._engine.model.scenarios import MAX_LISTED_NUMBERS, Scenarios
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.verifying import Solution, Violation
+from thesis_lib._engine.two_stage.models.first_stage_variables import FirstStageVariables, listed
 from thesis_lib._engine.two_stage.models.model import DualMaps, Model, matrices_digest, needs_a_model
-from thesis_lib._engine.two_stage.models.variables import FirstStageVariables, listed
 from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
 from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle
 from thesis_lib.errors import InputError, SolverError

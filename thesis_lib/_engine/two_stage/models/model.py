@@ -122,7 +122,7 @@ class Model(ABC):
         )
         return self if is_same else self.compiled_again()
 
-    # As the `Source` of its program
+    # As the `StatedModel` of its program
 
     def cost(self, x: Array, size: float) -> float:
         return self.first_stage.cost(x, size)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, Core
+from thesis_lib._engine.model.matrices import OBJECTIVE, RHS, LinearCore
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.solvers.highs import HighsModel, Status
 from thesis_lib._engine.solvers.linear import LinearProgram
@@ -47,7 +47,7 @@ class SecondStage:
     """A linear stage whose first `size` columns are x."""
 
     def __init__(self, stage: Stage, size: int, keeps_rows: bool = False) -> None:
-        core, rows, columns, self._to_differences = Core.of(stage, size, keeps_rows=keeps_rows)
+        core, rows, columns, self._to_differences = LinearCore.of(stage, size, keeps_rows=keeps_rows)
         self.technology = core.matrix[:, :size]
         self.cost_of_x, self.offset = core.cost[:size], core.offset
         self.program = LinearProgram(

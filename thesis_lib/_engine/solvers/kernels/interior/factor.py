@@ -4,14 +4,14 @@ A column is stored as 1 / D and then L D. The matrix is quasi-definite, so every
 positive pivots for the columns of the program and negative ones for its rows (Vanderbei, 1995).
 """
 
-from thesis_lib._engine.solvers.interior.layout import Elimination, Index, Sizes
+from thesis_lib._engine.solvers.interior.layout import Counts, Elimination, Index
 from thesis_lib._engine.solvers.kernels.interior.lanes import Lanes, View, inlined, spread
 
 ROUNDING = 2e-15
 
 
 @inlined
-def factorize(e: Elimination, sizes: Sizes, positions: Index, F: View, schur: View, share: Lanes) -> None:
+def factorize(e: Elimination, sizes: Counts, positions: Index, F: View, schur: View, share: Lanes) -> None:
     """Turn the matrix in F into its factor, and add `share` times the Schur complement to `schur`.
 
     Each pivot is moved away from zero by as much as rounding may have changed it.
@@ -38,7 +38,7 @@ def factorize(e: Elimination, sizes: Sizes, positions: Index, F: View, schur: Vi
 
 
 @inlined
-def forward(e: Elimination, sizes: Sizes, F: View, v: View) -> None:
+def forward(e: Elimination, sizes: Counts, F: View, v: View) -> None:
     """Eliminate the program's own nodes from the right-hand side v."""
     for j in range(sizes.nodes - sizes.shared):
         multiplier = v[e.order[j]] * F[e.starts[j]]
@@ -47,7 +47,7 @@ def forward(e: Elimination, sizes: Sizes, F: View, v: View) -> None:
 
 
 @inlined
-def backward(e: Elimination, sizes: Sizes, F: View, v: View) -> None:
+def backward(e: Elimination, sizes: Counts, F: View, v: View) -> None:
     """Finish the solve, once v holds the solution at the shared nodes."""
     for j in range(sizes.nodes - sizes.shared - 1, -1, -1):
         total = v[e.order[j]]

@@ -13,7 +13,7 @@ iteration takes its residuals from the program itself.
 from pathlib import Path
 
 from thesis_lib._engine.solvers.interior import layout as at
-from thesis_lib._engine.solvers.interior.layout import Array, Blocks, Index, Inflow, Pattern, Sizes
+from thesis_lib._engine.solvers.interior.layout import Array, Blocks, Counts, Index, Inflow, Pattern
 from thesis_lib._engine.solvers.kernels.compiling import is_compiled, kernel
 from thesis_lib._engine.solvers.kernels.interior import curved, semidefinite
 from thesis_lib._engine.solvers.kernels.interior.curved import Band, Curved
@@ -132,13 +132,13 @@ def _clear(v: View, start: int, end: int) -> None:
 
 
 @inlined
-def _split(array: Array, k: int, sizes: Sizes) -> tuple[View, View]:
+def _split(array: Array, k: int, sizes: Counts) -> tuple[View, View]:
     """(w, z) and s of a point or a step, both indexed by node."""
     return lanes_of(array, k), lanes_of(array, k) + (sizes.nodes - sizes.equations)
 
 
 @inlined
-def _curved(array: Array, k: int, sizes: Sizes) -> Curved:
+def _curved(array: Array, k: int, sizes: Counts) -> Curved:
     first, count = lanes_of(array, k) + -sizes.inequalities, sizes.nodes - sizes.inequalities
     return Curved(first, first + count, first + 2 * count, first + 3 * count)
 
@@ -158,7 +158,7 @@ def _data(random: Index, blocks: Blocks, k: int) -> View:
 
 
 @inlined
-def _advance(sizes: Sizes, z: View, s: View, step: tuple[View, View], row: View) -> None:
+def _advance(sizes: Counts, z: View, s: View, step: tuple[View, View], row: View) -> None:
     (dz, ds), primal, dual = step, row[at.PRIMAL_LENGTH], row[at.DUAL_LENGTH]
     for i in range(sizes.columns):
         z[i] += primal * dz[i]
@@ -227,7 +227,7 @@ def _scale(p: Pattern, cones: Curved, work: View, z: View, s: View, v: View, F: 
 
 
 @inlined
-def _report_residuals(sizes: Sizes, data: View, z: View, s: View, v: View, row: View, misfit: Lanes) -> None:
+def _report_residuals(sizes: Counts, data: View, z: View, s: View, v: View, row: View, misfit: Lanes) -> None:
     """The largest relative residuals, and their drift: how far they could move the objective."""
     error, drift = spread(0.0), misfit
     for i in range(sizes.shared, sizes.columns):
@@ -287,7 +287,7 @@ def _unscale(p: Pattern, data: View, cones: Curved, dz: View, ds: View) -> None:
 
 
 @inlined
-def _report_step(sizes: Sizes, starts: Index, z: View, s: View, dz: View, ds: View, row: View) -> None:
+def _report_step(sizes: Counts, starts: Index, z: View, s: View, dz: View, ds: View, row: View) -> None:
     """How far the step may go, and the terms of the gap along it."""
     primal = dual = ds_z = s_dz = ds_dz = spread(0.0)
     for i in range(sizes.equations, sizes.inequalities):

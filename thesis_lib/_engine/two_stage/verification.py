@@ -1,22 +1,30 @@
-"""The checks of an answer. The decision is priced again, in the user's own expressions and units."""
+"""The checks that an answer passes before a user sees it.
 
+A decision is priced again, in the user's own expressions and units. A proof of "infeasible" or "unbounded" is
+sought afresh, on the extensive form of the scenarios that the method blamed, or else of all.
+"""
+
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.clock import Stopped
-from thesis_lib._engine.model.naming import item_text
+from thesis_lib._engine.model.named_model import item_text
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.units.pilot import NOISE, beyond_noise
+from thesis_lib._engine.model.units.pilot import NOISE, beyond_noise, typical
+from thesis_lib._engine.model.units.scaling import Scaling
 from thesis_lib._engine.model.verifying import Violation
-from thesis_lib._engine.two_stage.certify.findings import Earlier, Finding
-from thesis_lib._engine.two_stage.certify.verdicts import check_verdict
+from thesis_lib._engine.solvers import certificates
+from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
 from thesis_lib._engine.two_stage.models.model import Model
-from thesis_lib._engine.two_stage.oracles.passes import reactions
-from thesis_lib._engine.two_stage.search import Search, may_keep
+from thesis_lib._engine.two_stage.oracles.passes import reactions, scenario_values
+from thesis_lib._engine.two_stage.search import EMPTY_FIRST_STAGE, Search, may_keep
+from thesis_lib._engine.two_stage.starts import own_optima
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import SolverError
@@ -25,6 +33,34 @@ ACCURACY = 1e-7  # Objectives that differ by less, relative to their size, are e
 # How many units a variable may reach before the solvers' tolerances no longer mean what they should.
 REACH_IN_CONES, REACH_IN_SIMPLEX = 1e3, 1e7
 BLOCK_NUMBERS = 200_000  # scenarios checked at a time, times the variables of one
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`fault` is a sentence on the check that failed, or None.
+
+    keeps_bound: whether the attempt's lower bound can be trusted.
+    seen, cost: the sizes of the variables and of the objective in a solution; zero where unknown.
+    error: what ended the method, if it did not conclude.
+    """
+
+    fault: str | None = None
+    keeps_bound: bool = True
+    seen: Array | None = None
+    cost: float = 0.0
+    error: SolverError | None = None
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What the attempts before this one settle.
+
+    cost: the best that was found in other units, which an equal cost now confirms.
+    excuses_small_objective: whether a repair has been tried, so that a tiny objective is no longer suspect.
+    """
+
+    cost: float = math.inf
+    excuses_small_objective: bool = False
 
 
 class Price(NamedTuple):
@@ -157,3 +193,72 @@ def _reactions(scaled: Program, search: Search) -> Iterator[tuple[Indices, Array
     for scenarios, y in blocks:
         for run in runs(len(y), max(1, BLOCK_NUMBERS // (y.shape[1] + 1))):
             yield scenarios[run], y[run]
+
+
+def check_verdict(stated: Program, scaled: Program, search: Search) -> Finding:
+    """An oracle's feasibility cuts are its user's own word, which nothing here can check."""
+    if scaled.oracle is not None:
+        return Finding()
+    if search.status == "infeasible":
+        return _check_infeasible(scaled, search)
+    return _check_unbounded(stated, scaled, search)
+
+
+def _check_infeasible(scaled: Program, search: Search) -> Finding:
+    """Limits that were set aside could only make it more so."""
+    none, everyone = np.empty(0, np.intp), scaled.scenarios.possible
+    blamed = np.array(sorted(search.blamed), np.intp)
+    for scenarios in (none, *([blamed] if 0 < len(blamed) < len(everyone) else []), everyone):
+        program, kinds = scaled.extensive_form(scenarios), scaled.variables_of(len(scenarios))
+        proof = certificates.feasibility(program, search.units.integer[kinds], search.clock)
+        if not proof.is_infeasible:
+            continue
+        if not len(scenarios):
+            search.withdraw()
+            search.conclude("infeasible", EMPTY_FIRST_STAGE)
+        elif search.scenario is None:
+            with suppress(Stopped, SolverError):  # The verdict stands, even if it cannot be explained.
+                search.blame(everyone[own_optima(scaled, None, search)[0] == np.inf])
+        return Finding()
+    return _refuted("The problem looked infeasible, but that could not be proven.", proof.x, kinds, search)
+
+
+def _check_unbounded(unscaled: Program, scaled: Program, search: Search) -> Finding:
+    """It takes a feasible point, and a ray that no limit stops, not even one that was set aside."""
+    units, is_blamed = search.units, search.scenario is not None
+    scenarios = np.array([search.scenario]) if is_blamed else scaled.scenarios.possible
+    program, kinds = scaled.extensive_form(scenarios), scaled.variables_of(len(scenarios))
+    point, is_infeasible = certificates.feasibility(program, units.integer[kinds], search.clock)
+    if is_infeasible:
+        search.withdraw()
+        search.conclude("infeasible")
+        return _check_infeasible(scaled, search)
+    stated = unscaled.extensive_form(scenarios)
+    homogeneous = replace(stated, b=np.zeros_like(stated.b))  # A ray does not depend on b, so none is loose.
+    directions = Scaling.of(homogeneous, units[kinds]).program(homogeneous)
+    if point is None or certificates.ray(directions, search.clock) is None:
+        far = _end_of_ray(certificates.ray(program, search.clock), stated, units.columns[kinds])
+        return _refuted("The problem looked unbounded, but that could not be proven.", far, kinds, search)
+    if not is_blamed:
+        with suppress(Stopped, SolverError):
+            values = scenario_values(scaled, point[: scaled.size], search, scenarios)
+            search.blame(scenarios[values == -np.inf])
+    return Finding()
+
+
+def _end_of_ray(ray: Array | None, stated: ConeProgram, columns: Array) -> Array | None:
+    """The point at which a ray of the scaled program meets a limit that was set aside."""
+    if ray is None:
+        return None
+    ray = np.where(np.abs(ray) > NOISE, ray, 0.0)
+    rates, terms = stated.A @ (ray * columns), abs(stated.A) @ np.abs(ray * columns)
+    stops = rows_of(stated.cones, "nonneg") & (stated.b > 0) & (rates > 1e-4 * terms)
+    return ray * (stated.b[stops] / rates[stops]).min() if stops.any() else None
+
+
+def _refuted(fault: str, point: Array | None, kinds: Indices, search: Search) -> Finding:
+    search.withdraw()
+    if point is None:
+        return Finding(fault, keeps_bound=False)
+    values = beyond_noise(point * search.units.columns[kinds], search.units[kinds])
+    return Finding(fault, keeps_bound=False, seen=typical(values, kinds))

@@ -13,8 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._engine.model.cone_programs import solved, with_columns, with_fixed, with_rows
-from thesis_lib._engine.model.diagnosis.elastic import violations
-from thesis_lib._engine.model.diagnosis.slacks import ProgramWithSlacks
+from thesis_lib._engine.model.diagnosis.elastic import ProgramWithSlacks, violations
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.restating import Auxiliary

@@ -1,4 +1,4 @@
-"""Finding the scenarios and entries that make a model infeasible.
+"""Explanation the scenarios and entries that make a model infeasible.
 
 Scenarios are pooled as in section 4.3.1 of the thesis: solve for a few, scan the others, add the worst. The
 pool either serves all scenarios in the end, or becomes infeasible. In that case scenarios, and then entries,
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thesis_lib._base.progress import Progress
-from thesis_lib._engine.model.diagnosis.elastic import TOLERANCE, Elastic, Joint, Violation
+from thesis_lib._engine.model.diagnosis.elastic import TOLERANCE, Elastic, Joint, LeastViolation
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.protocols import Indices
 
@@ -30,7 +30,7 @@ class Conflict(NamedTuple):
     alone: Array
 
 
-class Finding(NamedTuple):
+class Explanation(NamedTuple):
     """`room` has a slack for each entry that makes the model feasible, or is None if there are none."""
 
     cause: str
@@ -39,26 +39,28 @@ class Finding(NamedTuple):
     room: Array | None
 
 
-class Search:
+class ConflictSearch:
     def __init__(self, elastic: Elastic, bar: Progress) -> None:
         self.elastic, self.bar = elastic, bar
         self.possible = elastic.written.possible
         self.pool = NONE
         self.suspects = self.possible  # the scenarios that no decision has served yet, the worst first
 
-    def run(self) -> Finding | None:
+    def run(self) -> Explanation | None:
         """None if the model is feasible."""
         if self._violation(self.elastic.joint(NONE)).amount > TOLERANCE:
-            return Finding("first stage", NONE, [self._conflict(NONE)], self._least_room(NONE))
+            return Explanation("first stage", NONE, [self._conflict(NONE)], self._least_room(NONE))
         if self._pooling_serves_all():
             return None
         room = self._least_room(self.possible)
         hopeless = self._infeasible_alone()
         if len(hopeless):
             explained = [self._conflict(np.array([k])) for k in hopeless[:MOST_CONFLICTS]]
-            return Finding("scenario", hopeless, explained, room)
+            return Explanation("scenario", hopeless, explained, room)
         named = np.sort(irreducible(self.pool, self._scenarios_to_blame))
-        return Finding("scenario" if len(named) == 1 else "conflict", named, [self._conflict(named)], room)
+        return Explanation(
+            "scenario" if len(named) == 1 else "conflict", named, [self._conflict(named)], room
+        )
 
     def _pooling_serves_all(self) -> bool:
         while (found := self._violation(self.elastic.joint(self.pool))).amount <= TOLERANCE:
@@ -120,12 +122,12 @@ class Search:
             self.bar.count += 1
         return Conflict(scenarios, joint.scenarios[kept], joint.entries[kept], alone[which])
 
-    def _violation(self, joint: Joint, deleted: Indices = NONE) -> Violation:
+    def _violation(self, joint: Joint, deleted: Indices = NONE) -> LeastViolation:
         self.bar.count += 1
         return joint.violation(deleted)
 
 
-def _blame(violation: Violation, count: int) -> Array | None:
+def _blame(violation: LeastViolation, count: int) -> Array | None:
     if violation.amount <= TOLERANCE:
         return None
     return np.ones(count) if violation.multipliers is None else np.abs(violation.multipliers)

@@ -16,7 +16,7 @@ from scipy import sparse
 from thesis_lib._base.clock import Stopped
 from thesis_lib._engine.solvers.highs import Status
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.two_stage.masters.conic import ConicMaster
+from thesis_lib._engine.two_stage.conic_master import ConicMaster
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import FEASIBILITY, Array, Box, Cuts, Indices, Proposal, Verdict
 

@@ -1,8 +1,8 @@
 """The recourse of a conic stage, solved in bunches by Clarabel or by the compiled method.
 
-A scenario whose solution fails the checks of `bunch` goes to the feasibility problem of `elastic`, which
-either gives a feasibility cut or shows that it is feasible. It is then solved again in a smaller bunch,
-alone with other settings, and at last with its cones widened by a hair.
+A scenario whose solution fails the checks of `subproblems` goes to the feasibility problem, which either
+gives a feasibility cut or shows that it is feasible. It is then solved again in a smaller bunch, alone with
+other settings, and at last with its cones widened by a hair.
 """
 
 from collections.abc import Iterator
@@ -10,14 +10,23 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from thesis_lib._engine.model.scenarios import Scenarios
 from thesis_lib._engine.model.stage import Indices, Stage
-from thesis_lib._engine.model.subproblems.bunch import Answers, Structure, Subproblems, largest
-from thesis_lib._engine.model.subproblems.compiled import compiled_solver, varying_numbers
-from thesis_lib._engine.model.subproblems.elastic import elastic_stage, widened
+from thesis_lib._engine.model.subproblems import (
+    Answers,
+    Structure,
+    Subproblems,
+    elastic_stage,
+    largest,
+    widened,
+)
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib._engine.solvers.interior.family import Family, Places, is_supported
+from thesis_lib._engine.solvers.interior.ordering import TooDense
+from thesis_lib._engine.solvers.interior.separate import SeparatePrograms
 from thesis_lib._engine.solvers.interior.systems import can_start
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.errors import SolverError
@@ -34,6 +43,9 @@ BUNCH_DIMENSION = 700
 COMPILED_DIMENSION = 50_000
 # Rows plus columns of a block: enough to spread the cost of the array operations, few enough to share out.
 BLOCK_DIMENSION, COMPILED_BLOCK_DIMENSION = 4000, 60_000
+
+# Multiplications of one scenario's factor, beyond which eight of them no longer fit the processor's cache.
+MOST_OPERATIONS = 2_000_000
 
 
 class ConicOracle:
@@ -206,3 +218,39 @@ def _allowance(problems: Subproblems) -> Array:
 
 def _doubtful(answers: Answers) -> Indices:
     return np.flatnonzero(answers.errors > ACCEPTED_ERROR)
+
+
+def family_of(stage: Stage, vectors: Array) -> Family:
+    """The programs of the scenarios with these parameter vectors, without their offsets."""
+    A, P = stage.A, stage.P
+    parts = stage.c, stage.b, A.entries, P.entries
+    constant = np.concatenate([part.constant for part in parts])
+    random = np.flatnonzero(np.concatenate([part.random for part in parts]))
+    varying = sparse.vstack([part.linear for part in parts], format="csr")[random] @ vectors.T
+    varying += constant[random, None]
+    places = Places(A.rows, A.columns), Places(P.rows, P.columns)
+    return Family(stage.cones, stage.shape[1], *places, constant, random, varying)
+
+
+def compiled_solver(structure: Structure) -> SeparatePrograms | None:
+    """A solver for the scenarios at any x, if the method suits them. It takes their `varying_numbers`."""
+    stage, A, P = structure.stage, structure.A, structure.P
+    if not (A.n and A.m) or not all(map(is_supported, stage.cones)):
+        return None
+    matrices = stage.A.entries[A.kept], stage.P.entries[P.kept]
+    constant = np.concatenate([np.zeros(A.n + A.m), *(part.constant for part in matrices)])
+    random = np.flatnonzero(np.concatenate([np.ones(A.n + A.m), *(part.random for part in matrices)]))
+    places = Places(*A.pattern), Places(*P.pattern)
+    example = Family(stage.cones, A.n, *places, constant, random, np.zeros((len(random), 1)))
+    try:
+        return SeparatePrograms(example, MOST_OPERATIONS)
+    except TooDense:
+        return None
+
+
+def varying_numbers(problems: Subproblems) -> Array:
+    """c, b and the random entries of A and P, with a column for each scenario."""
+    structure, data = problems.structure, problems.data
+    in_A = structure.A.kept[structure.stage.A.entries.random[structure.A.kept]]
+    in_P = structure.P.kept[structure.stage.P.entries.random[structure.P.kept]]
+    return np.hstack([problems.c, problems.b, data.A[:, in_A], data.P[:, in_P]]).T

@@ -1,1 +1,0 @@
-"""The programs of single scenarios at a fixed decision, and the cuts that their solutions give."""

@@ -1,1 +1,0 @@
-"""Master problems: the first stage with the cuts so far."""
