@@ -17,7 +17,7 @@ from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Proposal
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.studies.waste.flow_oracle import FlowOracle
 
 WORKERS, MANY, ROUNDS, GAP = 2, 100, 3, 5e-4
 

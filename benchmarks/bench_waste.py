@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from benchmarks.harness import Results, best_time, peak_resident, testsets
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste.oracle import FlowOracle
-from thesis_lib.studies.waste.reduction import shortest_paths
+from thesis_lib.studies.waste.flow_oracle import FlowOracle, shortest_paths
 
 TIMED = 20
 SIMPLEX = {"dual": 1, "primal": 4}

@@ -16,7 +16,7 @@ from thesis_lib._engine.two_stage.oracles.passes import oracle_for
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.studies import examples, waste
-from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.studies.waste.flow_oracle import FlowOracle
 
 
 class Logged:

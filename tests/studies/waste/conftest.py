@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste.oracle import FlowOracle
+from thesis_lib.studies.waste.flow_oracle import FlowOracle
 
 
 def random_region(seed, places=12, scenarios=3, *, ties=False, tight=False, islands=False, varying=False):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste.reduction import shortest_paths
+from thesis_lib.studies.waste.flow_oracle import shortest_paths
 
 
 @pytest.fixture(scope="module")

@@ -6,9 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
+from thesis_lib.studies.waste.flow_oracle import FlowOracle, shortest_paths
 from thesis_lib.studies.waste.kernels.depot_cuts import _fill_knapsacks
-from thesis_lib.studies.waste.oracle import FlowOracle
-from thesis_lib.studies.waste.reduction import shortest_paths
 
 KINDS = st.fixed_dictionaries(dict.fromkeys(["ties", "tight", "islands", "varying"], st.booleans()))
 SEEDS = st.integers(0, 10**6)

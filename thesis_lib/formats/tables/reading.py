@@ -10,7 +10,7 @@ import pandas as pd
 
 from thesis_lib._base.checks import one_of
 from thesis_lib.errors import InputError
-from thesis_lib.formats.tables.layout import chosen_table, split_tables, table_by_shape
+from thesis_lib.formats.tables.headers import chosen_table, split_tables, table_by_shape
 from thesis_lib.formats.tables.missing_values import Codes, MissingValues
 from thesis_lib.formats.tables.row_index import DateColumns, date_columns, is_text, label_column, label_index
 from thesis_lib.formats.tables.sheets import read_sheet

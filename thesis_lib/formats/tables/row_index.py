@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from thesis_lib.formats.tables.layout import DATE_NAME, LABEL_NAME
+from thesis_lib.formats.tables.headers import DATE_NAME, LABEL_NAME
 from thesis_lib.formats.tables.sheets import Cell
 from thesis_lib.formats.tables.spelling import (
     is_date,

@@ -13,6 +13,7 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -21,12 +22,18 @@ import pandas as pd
 
 from thesis_lib._base import checks, files
 from thesis_lib._base.clock import Clock
+from thesis_lib._base.progress import Progress
+from thesis_lib._base.threads import in_order
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
-from thesis_lib.studies.waste import outcomes
+from thesis_lib.studies.waste.flow_oracle import FlowOracle
 from thesis_lib.studies.waste.instance import Instance
-from thesis_lib.studies.waste.oracle import FlowOracle
-from thesis_lib.studies.waste.starts import relaxed_guess, rounded
+from thesis_lib.studies.waste.simulation import arc_flows, decision, simulate
 from thesis_lib.two_stage import TwoStageProblem, TwoStageResult
+
+_STEPS, _STEP_LENGTH = 20, 0.22
+_MOMENTUM = 0.7  # the weight of earlier batches in the gradient
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -49,9 +56,7 @@ class Plan(TwoStageResult):
         if checks.whole_number("scenario", scenario) >= len(self.instance.fees):
             raise InputError(f"scenario={scenario} is too large. The last is {len(self.instance.fees) - 1}.")
         oracle = FlowOracle(self.instance, self.distance_weight)
-        return outcomes.flows(
-            self.instance, oracle, outcomes.decision(self.instance, self.stations), int(scenario)
-        )
+        return arc_flows(self.instance, oracle, decision(self.instance, self.stations), int(scenario))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table of stations."""
@@ -114,16 +119,16 @@ def plan(
     problem = TwoStageProblem(first_stage, oracle, probabilities=instance.weights)
     sizes = instance.stations["capacity"].to_numpy(float)
     with clock.running():
-        guess = relaxed_guess(instance, oracle, threads, clock, progress)
+        guess = _relaxed_guess(instance, oracle, threads, clock, progress)
     if clock.stopped_by:
         result = replace(problem.solve(time_limit=0, progress=False), status=clock.stopped_by)
     else:
-        first_plan = rounded(guess, sizes)
+        first_plan = _rounded(guess, sizes)
         result = problem.solve(
             "trust_region",
             gap=gap,
             start=[first_plan] if np.array_equal(first_plan, guess) else [first_plan, guess],
-            rounding=lambda x: [rounded(x, sizes)],
+            rounding=lambda x: [_rounded(x, sizes)],
             time_limit=clock.remaining,
             workers=workers,
             checkpoint=checkpoint,
@@ -170,9 +175,60 @@ def _tabulate(
     stations[["capacity", "cost"]] = instance.stations[["capacity", "cost"]].to_numpy(float)[size]
     if not result.first_stage:
         return stations.assign(tonnes=0.0), pd.DataFrame()
-    table, passing = outcomes.simulate(instance, oracle, built, workers, progress)
+    table, passing = simulate(instance, oracle, built, workers, progress)
     return stations.assign(tonnes=instance.weights @ passing[:, site]), table
 
 
 def _five_digits(money: float) -> str:
     return f"{float(f'{money:.5g}'):,.15g}"
+
+
+def _relaxed_guess(
+    instance: Instance, oracle: FlowOracle, workers: int, clock: Clock, progress: bool = False
+) -> Array:
+    """A fractional d near the optimum of the relaxation, from about a third of a pass if there are many.
+
+    It comes from the Frank-Wolfe method on small batches of scenarios. Each step moves towards the plan that
+    builds, at each site, the size whose knapsack gain most exceeds its cost. No bound rests on it.
+    """
+    costs, cumulated = instance.stations["cost"].to_numpy(float), np.cumsum(instance.weights)
+    batch = int(np.clip(len(cumulated) // (3 * _STEPS), 4, 16))
+    share = np.zeros((len(instance.sites), len(costs)))
+    gradient = np.zeros(share.shape)
+    with Progress("Finding a start", "steps", _STEPS, show=progress) as bar:
+        for step in range(_STEPS):
+            bar.count = step
+            if clock.remaining == 0:
+                break
+            draws = (np.arange(batch) + (step + 1) * _GOLDEN % 1) / batch
+            scenarios, counts = np.unique(np.searchsorted(cumulated, draws), return_counts=True)
+            answers = in_order(partial(oracle.solve, share.ravel()), list(scenarios[:, None]), workers)
+            slope = np.average([answer.slopes[0] for answer in answers], axis=0, weights=counts)
+            gradient = _MOMENTUM * gradient + costs + slope.reshape(share.shape)
+            share *= 1 - _STEP_LENGTH
+            share[np.arange(len(share)), gradient.argmin(axis=1)] += _STEP_LENGTH * (gradient.min(axis=1) < 0)
+            share = _without_small_shares(share)
+    return share.ravel()
+
+
+def _rounded(x: Array, sizes: Array) -> Array:
+    """Open the sites that are more than half open, each with the size nearest to its mixture of sizes.
+
+    At a city, a small share of a large station stands for a whole smaller one. So any other site gets the
+    largest size that its shares add up to, if there is one.
+    """
+    share = x.reshape(-1, len(sizes))
+    is_open, capacity = share.sum(axis=1) > 0.5, share @ sizes
+    mixture = capacity[is_open] / share[is_open].sum(axis=1)
+    whole = np.zeros(share.shape)
+    whole[is_open, np.abs(mixture[:, None] - sizes).argmin(axis=1)] = 1
+    fitting = np.where(sizes <= capacity[:, None], sizes, 0.0)
+    is_smaller = ~is_open & fitting.any(axis=1)
+    whole[is_smaller, fitting[is_smaller].argmax(axis=1)] = 1
+    return whole.ravel()
+
+
+def _without_small_shares(share: Array) -> Array:
+    """Hand small shares to the site's other sizes, because every share slows the flow solver."""
+    kept = np.where(share < _STEP_LENGTH / 2, 0.0, share)
+    return kept * (share.sum(axis=1) / np.maximum(kept.sum(axis=1), 1e-9))[:, None]

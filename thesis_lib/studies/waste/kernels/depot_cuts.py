@@ -17,9 +17,9 @@ from thesis_lib._engine.solvers.kernels.compiling import kernel
 from thesis_lib.studies.waste.kernels.network_simplex import Floats
 from thesis_lib.studies.waste.kernels.transshipment import (
     WHOLE,
-    Choices,
     Costs,
     Outlets,
+    RankedOutlets,
     prices,
     rank_outlets,
 )
@@ -48,7 +48,7 @@ def lagrangian_cut(
 
 
 @kernel()
-def _source_prices(choices: Choices, share: Floats, sinks: int, reach: float) -> Floats:
+def _source_prices(choices: RankedOutlets, share: Floats, sinks: int, reach: float) -> Floats:
     """The prices v, and a very low one for a source without supply.
 
     If depots take exactly all of a source's supply, every v between its last outlet and the next is optimal.

@@ -45,7 +45,7 @@ class Outlets(NamedTuple):
     capacity: Floats
 
 
-class Choices(NamedTuple):
+class RankedOutlets(NamedTuple):
     """For source j, entries first[j] to first[j + 1] - 1 list outlets and their value, cost plus price.
 
     The source fills them by rising value up to entry marginal[j]. The rest are dearer, and in no order.
@@ -60,7 +60,7 @@ class Choices(NamedTuple):
 class Flow(NamedTuple):
     """An optimal flow. `amount` goes with the entries of `choices`."""
 
-    choices: Choices
+    choices: RankedOutlets
     amount: Floats
     forwarded: tuple[Ints, Ints, Floats]  # depots, sinks and amounts, some of them zero
     direct_cost: float
@@ -149,10 +149,14 @@ def _record(flow: Floats, entry: Ints, amount: Floats, outlet: Ints, value: Floa
     return cost
 
 
-def rank_outlets(costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float) -> Choices:
+def rank_outlets(
+    costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float
+) -> RankedOutlets:
     """List for each source the outlets that cost no more than `margin` above its marginal one."""
     shortlists = _shortlists(costs.lowest, costs.highest, outlets.location, outlets.share, price, margin)
-    return Choices(*_rank(costs.direct, outlets.location, outlets.share, supply, price, margin, *shortlists))
+    return RankedOutlets(
+        *_rank(costs.direct, outlets.location, outlets.share, supply, price, margin, *shortlists)
+    )
 
 
 # The next two kernels filter by writing every candidate and advancing only past the good ones. A branch
@@ -191,7 +195,7 @@ def _rank(
     shortlist: Ints,
     length: Ints,
 ) -> tuple[Ints, Ints, Ints, Floats]:
-    """The fields of `Choices`, by a selection sort for each source that stops at the marginal outlet."""
+    """The fields of `RankedOutlets`. Each source has a selection sort that stops at its marginal outlet."""
     blocks, _, width = direct.shape
     first, marginal = np.zeros(len(supply) + 1, np.int32), np.zeros(len(supply), np.int32)
     size = width * length.sum() + 1
@@ -233,7 +237,7 @@ def _restrict(
     scarcity: Floats,
     price: Floats,
     onward: Floats,
-    choices: Choices,
+    choices: RankedOutlets,
     radius: float,
 ) -> tuple[Graph, Ints, Floats, Ints]:
     """The problem with prices confined to the box, and the basis that is optimal at the box's centre.

@@ -12,8 +12,8 @@ from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import in_order
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
+from thesis_lib.studies.waste.flow_oracle import BULK_LOAD, REGULAR_LOAD, FlowOracle
 from thesis_lib.studies.waste.instance import Instance, road_graph
-from thesis_lib.studies.waste.oracle import BULK_LOAD, REGULAR_LOAD, FlowOracle
 
 Stations: TypeAlias = pd.DataFrame | pd.Series | Mapping[Hashable, float]
 
@@ -74,7 +74,7 @@ def simulate(
     return table, measured[:, 3:]
 
 
-def flows(instance: Instance, oracle: FlowOracle, built: Array, scenario: int) -> pd.DataFrame:
+def arc_flows(instance: Instance, oracle: FlowOracle, built: Array, scenario: int) -> pd.DataFrame:
     """The flows x_1 on roads and x_2 on bulk arcs: from, to, tonnes, and whether they are in bulk."""
     used, outlets = oracle.outlets(built)
     flow = oracle.route(used, outlets, scenario)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from thesis_lib._base.display import abridged
 from thesis_lib._base.files import write_csv
 from thesis_lib.errors import InputError
-from thesis_lib.formats.tables.layout import DATE_NAME, LABEL_NAME, table_by_names
+from thesis_lib.formats.tables.headers import DATE_NAME, LABEL_NAME, table_by_names
 from thesis_lib.formats.tables.sheets import Cell, Sheet, read_sheet
 from thesis_lib.formats.tables.spelling import is_number
 from thesis_lib.formats.tables.text_table import TextTable, as_name, as_text
