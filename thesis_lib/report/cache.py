@@ -135,11 +135,13 @@ class Job(NamedTuple):
 
 
 def results(jobs: list[Job], client: Any) -> list[Any]:
+    """The value of each job: from the cache, or else computed and then stored."""
     values = [load(job.path) for job in jobs]
     todo = {number: job for number, job in enumerate(jobs) if values[number] is MISSING}
     if not todo:
         return values
-    finished = _here(todo) if client is None else _on_cluster(todo, client)
+    here = ((number, encoded(job.compute)) for number, job in todo.items())
+    finished = here if client is None else _on_cluster(todo, client)
     with Progress(jobs[0].name, "runs", len(todo)) as bar, closing(finished):
         for number, value in finished:
             values[number] = store(jobs[number].path, value)
@@ -166,10 +168,6 @@ def connected(client: Any) -> Any:
             f"THESIS_LIB_SCHEDULER={address}: no Dask scheduler answers there ({error}). "
             "Start one, or unset the variable."
         ) from None
-
-
-def _here(jobs: dict[int, Job]) -> Generator[tuple[int, Any], None, None]:
-    return ((number, encoded(job.compute)) for number, job in jobs.items())
 
 
 def _on_cluster(jobs: dict[int, Job], client: Any) -> Generator[tuple[int, Any], None, None]:

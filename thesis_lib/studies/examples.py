@@ -9,7 +9,7 @@ from thesis_lib._base.memory import fitting_count
 from thesis_lib.two_stage import TwoStageProblem
 
 Array = NDArray[np.float64]
-Stages = tuple[cp.Problem, cp.Problem, dict[cp.Parameter, Array]]
+StagesAndScenarios = tuple[cp.Problem, cp.Problem, dict[cp.Parameter, Array]]
 
 
 def example_1_data(count: int, seed: int = 0) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ def example_1_data(count: int, seed: int = 0) -> tuple[Array, Array]:
     return costs, 0.7 * np.abs(rng.normal(size=(count, 2))) + 0.5
 
 
-def example_1_stages(count: int, seed: int = 0) -> Stages:
+def example_1_stages(count: int, seed: int = 0) -> StagesAndScenarios:
     x, y = cp.Variable(2, nonneg=True, name="x"), cp.Variable(2, name="y")
     q, h = cp.Parameter(2, nonneg=True, name="q"), cp.Parameter(2, name="h")
     first = cp.Problem(
@@ -68,7 +68,7 @@ def example_2_data(count: int, seed: int = 0) -> tuple[Array, Array, Array]:
     return costs, limits, np.abs(0.2 * rng.normal(size=(count, 5, 5))) * pattern
 
 
-def example_2_stages(count: int, seed: int = 0) -> Stages:
+def example_2_stages(count: int, seed: int = 0) -> StagesAndScenarios:
     x, y = cp.Variable(5, nonneg=True, name="x"), cp.Variable(5, name="y")
     q, h = cp.Parameter(5, nonneg=True, name="q"), cp.Parameter(5, name="h")
     T = cp.Parameter((5, 5), name="T")

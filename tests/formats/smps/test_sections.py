@@ -24,7 +24,7 @@ def scenarios(program):
 
 def test_the_plain_instance(tmp_path):
     instance = read_instance(write(tmp_path))
-    assert instance.first_stage_names == ["BAKE"]
+    assert instance.program.names.columns[: instance.program.first_size] == ("BAKE",)
     assert scenarios(instance.program) == [(0.5, 10, 5, 1), (0.5, 20, 5, 1)]
     assert optimum(instance.program) == OPTIMUM
 

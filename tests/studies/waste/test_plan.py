@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import thesis_lib as tl
 from tests.studies.waste.conftest import plan_until_ctrl_c
 from thesis_lib.studies import waste
-from thesis_lib.studies.waste import starts
+from thesis_lib.studies.waste import planning
 
 KINDS = st.fixed_dictionaries(dict.fromkeys(["ties", "tight", "islands", "varying"], st.booleans()))
 
@@ -132,5 +132,5 @@ def test_maps_draw_every_road_and_station_and_keep_names_as_text(region, best):
 
 def test_rounding_keeps_the_capacity_of_a_small_share_of_a_large_station():
     shares = np.array([[0, 0, 0.44], [0.4, 0, 0], [0.1, 0.8, 0], [0, 0, 0]])
-    whole = starts.rounded(shares.ravel(), np.array([5.0, 35.0, 100.0]))
+    whole = planning.rounded(shares.ravel(), np.array([5.0, 35.0, 100.0]))
     assert whole.reshape(4, 3).tolist() == [[0, 1, 0], [0, 0, 0], [0, 1, 0], [0, 0, 0]]

@@ -29,5 +29,5 @@ def read_smps(
             By default a miss of up to 2% is kept with a warning, and a larger one is refused.
         sense: "maximize" or "minimize", in place of what the core file says or leaves unsaid.
     """
-    program, _, maximize = read_instance(core, time, stoch, probabilities, sense)
+    program, maximize = read_instance(core, time, stoch, probabilities, sense)
     return TwoStageProblem._from_model(SmpsModel(program, -1.0 if maximize else 1.0))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from thesis_lib._engine.solvers.lp_format import read_lp
-from thesis_lib.formats.smps.text import Line, NameIndex, Section, parse, to_number
+from thesis_lib.formats.smps.text import Line, NameIndex, Section, lines_of, parse, read_text, to_number
 
 KEYWORDS = ("NAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "OBJSENSE", "OBJNAME")
 SENSES = {
@@ -30,7 +30,6 @@ _OPENING = re.compile(r"\s*(?:min|max)(?:imi[sz]e|imum)?\b(?:\s+([^\s:]+)\s*:)?"
 class CoreFile:
     """What a core file says. Rows of type N count as rows here, the objective among them."""
 
-    name: str = ""
     maximize: bool = False
     objective: int = 0
     rows: NameIndex = field(default_factory=NameIndex)
@@ -65,30 +64,29 @@ class CoreFile:
         return matrix
 
 
-def read_core(path: Path, text: str) -> CoreFile:
-    return parse(path, text, KEYWORDS, _interpret)
+def read_core(path: Path) -> CoreFile:
+    """The format is told by the first word, not by the extension."""
+    text = read_text(path)
+    is_lp = _OPENING.match(_COMMENT.sub("", text[:1_000_000]))
+    return _read_lp_core(path, text) if is_lp else parse(path, text, KEYWORDS, _interpret)
 
 
 def _interpret(sections: list[Section]) -> CoreFile:
-    core = CoreFile(name=" ".join(sections[0].header.fields[1:]) if sections[0].keyword == "NAME" else "")
-
-    def lines(keyword: str) -> list[Line]:
-        return [line for section in sections if section.keyword == keyword for line in section.lines]
-
-    _read_rows(core, lines("ROWS"))
+    core = CoreFile()
+    _read_rows(core, lines_of(sections, "ROWS"))
     if "N" not in core.row_types:
         raise sections[0].header.error("there is no objective. Add a row of type N to the section ROWS.")
     core.objective = core.row_types.index("N")
     for section in sections:
         if section.keyword in ("OBJSENSE", "OBJNAME"):
             _read_objective(core, section)
-    _read_columns(core, lines("COLUMNS"))
+    _read_columns(core, lines_of(sections, "COLUMNS"))
     if not core.columns:
         raise sections[-1].header.error("there are no variables. Add the section COLUMNS.")
-    _read_vector(core, "RHS", lines("RHS"), core.rhs)
-    _read_vector(core, "RANGES", lines("RANGES"), core.ranges)
+    _read_vector(core, "RHS", lines_of(sections, "RHS"), core.rhs)
+    _read_vector(core, "RANGES", lines_of(sections, "RANGES"), core.ranges)
     marked = set(core.integer)
-    _read_bounds(core, lines("BOUNDS"))
+    _read_bounds(core, lines_of(sections, "BOUNDS"))
     core.upper.update(dict.fromkeys(marked - core.lower.keys() - core.upper.keys(), 1.0))
     return core
 
@@ -235,11 +233,7 @@ def _bound_semicontinuous(core: CoreFile, column: int, value: float) -> None:
         core.upper[column] = min(value, upper)
 
 
-def is_lp(text: str) -> bool:
-    return _OPENING.match(_COMMENT.sub("", text[:1_000_000])) is not None
-
-
-def read_lp_core(path: Path, text: str) -> CoreFile:
+def _read_lp_core(path: Path, text: str) -> CoreFile:
     """The objective becomes the first row, under its own name or "obj"."""
     bare = _COMMENT.sub("", text)
     last = Line(path, bare.rstrip().count("\n") + 1, [])

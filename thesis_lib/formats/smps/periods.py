@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from thesis_lib.formats.smps.core import CoreFile
-from thesis_lib.formats.smps.text import Line, NameIndex, Section, parse, read_text
+from thesis_lib.formats.smps.text import Line, NameIndex, Section, lines_of, parse, read_text
 
 KEYWORDS = ("TIME", "PERIODS", "ROWS", "COLUMNS", "NAME")
 
@@ -33,10 +33,8 @@ def read_periods(path: Path, core: CoreFile) -> Periods:
 
 
 def _interpret(sections: list[Section], core: CoreFile) -> Periods:
-    def lines(keyword: str) -> list[Line]:
-        return [line for section in sections if section.keyword == keyword for line in section.lines]
-
-    periods, explicit = lines("PERIODS"), any(section.keyword in ("ROWS", "COLUMNS") for section in sections)
+    periods = lines_of(sections, "PERIODS")
+    explicit = any(section.keyword in ("ROWS", "COLUMNS") for section in sections)
     names = NameIndex()
     for line in periods:
         has_start = len(line.fields) > 2 and (not explicit or core.columns.find(line.fields[0]) is not None)
@@ -55,8 +53,8 @@ def _interpret(sections: list[Section], core: CoreFile) -> Periods:
 
     if explicit:
         free = {row for row, kind in enumerate(core.row_types) if kind == "N"}
-        rows = _listed(lines("ROWS"), core.rows, "row", names, free, periods[1])
-        columns = _listed(lines("COLUMNS"), core.columns, "column", names, set(), periods[1])
+        rows = _listed(lines_of(sections, "ROWS"), core.rows, "row", names, free, periods[1])
+        columns = _listed(lines_of(sections, "COLUMNS"), core.columns, "column", names, set(), periods[1])
     else:
         column = [core.columns.require(line.fields[0], "column", line) for line in periods]
         row = [core.rows.require(line.fields[1], "row", line) for line in periods]

@@ -8,9 +8,9 @@ from thesis_lib._base.checks import one_of
 from thesis_lib._engine.model.matrices import LinearTwoStage
 from thesis_lib.errors import InputError
 from thesis_lib.formats.smps.assemble import assemble
-from thesis_lib.formats.smps.core import SENSES, is_lp, read_core, read_lp_core
+from thesis_lib.formats.smps.core import SENSES, read_core
 from thesis_lib.formats.smps.periods import read_periods
-from thesis_lib.formats.smps.stoch import read_stoch, settle_probabilities
+from thesis_lib.formats.smps.stoch import read_stoch
 from thesis_lib.formats.smps.text import read_text
 
 PathLike = str | os.PathLike[str]
@@ -26,7 +26,6 @@ class SmpsInstance(NamedTuple):
     """``program`` is a minimization, so its costs are negated if the core file maximizes."""
 
     program: LinearTwoStage
-    first_stage_names: list[str]
     maximize: bool
 
 
@@ -41,16 +40,12 @@ def read_instance(
     if not (isinstance(sense, str) and sense.upper() in SENSES):
         one_of("sense", sense, (None, "minimize", "maximize"))
     core_path, time_path, stoch_path = _locate(core, time, stoch)
-    text = read_text(core_path)
-    model = read_lp_core(core_path, text) if is_lp(text) else read_core(core_path, text)
+    model = read_core(core_path)
     if sense is not None:
         model.maximize = SENSES[sense.upper()]
     periods = read_periods(time_path, model)
-    sources = read_stoch(stoch_path, model, periods, weights=probabilities == "normalize")
-    settle_probabilities(sources, probabilities)
-    program = assemble(model, periods, sources)
-    assert program.names is not None
-    return SmpsInstance(program, list(program.names.columns[: program.first_size]), model.maximize)
+    sources = read_stoch(stoch_path, model, periods, probabilities)
+    return SmpsInstance(assemble(model, periods, sources), model.maximize)
 
 
 def _locate(core: PathLike, time: PathLike | None, stoch: PathLike | None) -> tuple[Path, Path, Path]:

@@ -11,7 +11,7 @@ from thesis_lib.formats.smps.text import Line, Section, parse, read_text, to_num
 
 KEYWORDS = ("STOCH", "INDEP", "BLOCKS", "SCENARIOS", "NAME")
 BOUND_KINDS = ("UP", "LO", "FX")
-PROBABILITY_SLACK = 0.02
+_PROBABILITY_SLACK = 0.02
 _ROUNDING = 1e-6  # a sum this close to 1 is not worth a warning
 _RULES = ("REPLACE", "ADD", "MULTIPLY")
 
@@ -50,9 +50,22 @@ def core_value(core: CoreFile, place: Place) -> float:
     return core.bounds(place.column)[place.kind == "UP"]
 
 
-def read_stoch(path: Path, core: CoreFile, periods: Periods, weights: bool = False) -> list[RandomSource]:
-    """With `weights`, probabilities may be above 1, since they will be scaled."""
-    return parse(path, read_text(path), KEYWORDS, lambda found: _Reader(core, periods, weights).read(found))
+def read_stoch(path: Path, core: CoreFile, periods: Periods, probabilities: str | None) -> list[RandomSource]:
+    """`probabilities` is the choice of `read_smps`. If they will be normalized, they may be above 1."""
+    weights = probabilities == "normalize"
+    sources = parse(
+        path, read_text(path), KEYWORDS, lambda found: _Reader(core, periods, weights).read(found)
+    )
+    discrete = [source for source in sources if source.law == "DISCRETE"]
+    for source in discrete:
+        total = math.fsum(source.probabilities)
+        if total == 0:
+            raise source.line.error(f"the probabilities of {source.label} sum to 0. Make them sum to 1.")
+        if weights:
+            source.probabilities = [probability / total for probability in source.probabilities]
+    if probabilities is None:
+        _check_sums(discrete)
+    return sources
 
 
 class _Reader:
@@ -235,7 +248,7 @@ class _Reader:
 
     def _probability(self, text: str, line: Line) -> float:
         value = line.number(text)
-        if value < 0 or (value > 1 + PROBABILITY_SLACK and not self.weights):
+        if value < 0 or (value > 1 + _PROBABILITY_SLACK and not self.weights):
             remedy = ', or pass probabilities="normalize" for weights' if value > 0 else ""
             raise line.error(f"{text[:40]} is no probability. Give a number from 0 to 1{remedy}.")
         return value
@@ -260,26 +273,14 @@ class _Reader:
                 line.warn(f"{name!r} is no period of the time file, and is taken as the second.")
 
 
-def settle_probabilities(sources: list[RandomSource], choice: str | None) -> None:
-    """Scale each source to a sum of 1, or leave it. Without a `choice`, only a small miss is let through."""
-    discrete = [source for source in sources if source.law == "DISCRETE"]
-    for source in discrete:
-        total = math.fsum(source.probabilities)
-        if total == 0:
-            raise source.line.error(f"the probabilities of {source.label} sum to 0. Make them sum to 1.")
-        if choice == "normalize":
-            source.probabilities = [probability / total for probability in source.probabilities]
-    if choice is None:
-        _check_sums(discrete)
-
-
 def _check_sums(sources: list[RandomSource]) -> None:
+    """Let a small miss of 1 through, since in a stoch file it mostly comes from rounding."""
     totals = [(source.line, source.label, math.fsum(source.probabilities)) for source in sources]
     off = [item for item in totals if abs(item[2] - 1) > _ROUNDING]
     if len(off) > 1:
         off.append((off[0][0], "all combinations", math.prod(total for _, _, total in totals)))
     for line, label, total in off:
-        if abs(total - 1) > PROBABILITY_SLACK + 1e-12:
+        if abs(total - 1) > _PROBABILITY_SLACK + 1e-12:
             raise line.error(
                 f"the probabilities of {label} sum to {total:.6g}. Make them sum to 1. If they are rounded, "
                 'pass probabilities="normalize" to scale them, or probabilities="as_written" to keep them.'

@@ -98,6 +98,11 @@ class Section:
         return self.header.fields[0].upper()
 
 
+def lines_of(sections: list[Section], keyword: str) -> list[Line]:
+    """The lines under a keyword, which may head several sections."""
+    return [line for section in sections if section.keyword == keyword for line in section.lines]
+
+
 class NameIndex(dict[str, int]):
     """Names with their positions. Letter case matters only where it tells two names apart."""
 

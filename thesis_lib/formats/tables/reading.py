@@ -12,9 +12,9 @@ from thesis_lib._base.checks import one_of
 from thesis_lib.errors import InputError
 from thesis_lib.formats.tables.headers import chosen_table, split_tables, table_by_shape
 from thesis_lib.formats.tables.missing_values import Codes, MissingValues
-from thesis_lib.formats.tables.row_index import DateColumns, date_columns, is_text, label_column, label_index
+from thesis_lib.formats.tables.row_index import DateColumns, date_columns, is_text, label_column
 from thesis_lib.formats.tables.sheets import read_sheet
-from thesis_lib.formats.tables.text_table import TextTable, column_names, picked_columns
+from thesis_lib.formats.tables.text_table import TextTable, as_text, column_names, picked_columns
 
 
 def read_table(
@@ -54,8 +54,8 @@ def read_table(
         sheet: The sheet of a workbook, by default the first visible one with a table.
     """
     one_of("incomplete", incomplete, ("raise", "drop"))
-    gaps = MissingValues(missing)
-    parts = split_tables(gaps.marked(read_sheet(Path(path), encoding, sheet)))
+    codes = MissingValues(missing)
+    parts = split_tables(codes.marked(read_sheet(Path(path), encoding, sheet)))
     source = table_by_shape(chosen_table(parts, table), header, decimal)
     if source.is_header_in_doubt and columns is None:
         warnings.warn(
@@ -67,24 +67,24 @@ def read_table(
     dates, label, numeric = _roles(source, used, columns, yearly=len(parts) > 1)
     if columns is None and (dates or incomplete == "drop"):
         # An export keeps a column for each series that it knows, even one that it has no values for.
-        numeric = {i: name for i, name in numeric.items() if not gaps.in_numbers(source, i).all()}
+        numeric = {i: name for i, name in numeric.items() if not codes.in_numbers(source, i).all()}
     _check_names(source, numeric)
     kept, names = [*numeric, *(dates.all if dates else [label])], column_names(source)
     notes: dict[str, Any] = {"ignored": [names[i] for i in used if i not in kept]}
     if incomplete == "drop":
-        notes["dropped"] = gaps.drop_rows(source, numeric, dates.all if dates else [])
+        notes["dropped"] = codes.drop_rows(source, numeric, dates.all if dates else [])
 
     index = None
     if dates:
         index = dates.index(source, dayfirst)
     elif label is not None:
-        index = label_index(source, label)
+        index = pd.Index([as_text(cell) for cell in source.cells(label)], name=source.header[label] or None)
     source.gap_remedy = "Fill in a number, or pass incomplete='drop' or columns=."
     values = {}
     for column, name in numeric.items():
         values[name] = source.numbers(column)
-        gaps.refuse_codes(source, column, values[name])
-    gaps.warn_of_codes(source, values)
+        codes.refuse_codes(source, column, values[name])
+    codes.warn_of_codes(source, values)
     frame = pd.DataFrame(values, index=index)
     frame.attrs = notes | {"rows": _RowNumbers(source.row_number(row) for row in range(len(source)))}
     return frame

@@ -86,10 +86,6 @@ def label_column(table: TextTable, columns: list[int], first: int) -> int | None
     return next((i for i in columns if _numbers_the_rows(table, i)), None)
 
 
-def label_index(table: TextTable, column: int) -> pd.Index:
-    return pd.Index([as_text(cell) for cell in table.cells(column)], name=table.header[column] or None)
-
-
 def is_text(cells: list[Cell]) -> bool:
     """Whether a column is words, dates or times, as opposed to numbers with something wrong with them."""
     if any(isinstance(cell, float) or re.match(r"[-+($€£ ]*[.,]?\d", str(cell)) for cell in cells):

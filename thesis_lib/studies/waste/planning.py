@@ -123,12 +123,12 @@ def plan(
     if clock.stopped_by:
         result = replace(problem.solve(time_limit=0, progress=False), status=clock.stopped_by)
     else:
-        first_plan = _rounded(guess, sizes)
+        first_plan = rounded(guess, sizes)
         result = problem.solve(
             "trust_region",
             gap=gap,
             start=[first_plan] if np.array_equal(first_plan, guess) else [first_plan, guess],
-            rounding=lambda x: [_rounded(x, sizes)],
+            rounding=lambda x: [rounded(x, sizes)],
             time_limit=clock.remaining,
             workers=workers,
             checkpoint=checkpoint,
@@ -211,7 +211,7 @@ def _relaxed_guess(
     return share.ravel()
 
 
-def _rounded(x: Array, sizes: Array) -> Array:
+def rounded(x: Array, sizes: Array) -> Array:
     """Open the sites that are more than half open, each with the size nearest to its mixture of sizes.
 
     At a city, a small share of a large station stands for a whole smaller one. So any other site gets the

@@ -67,7 +67,6 @@ class Flow(NamedTuple):
     bulk_cost: float
     fee_cost: float
     scarcity: Floats  # the dual of each outlet's capacity
-    pivots: int
 
 
 def solve(
@@ -101,7 +100,6 @@ def solve(
                 bulk_cost=(flow[forwarded] * graph.cost[forwarded]).sum(),
                 fee_cost=(flow[: 2 * len(fees) : 2] * fees).sum(),
                 scarcity=scarcity,
-                pivots=pivots,
             )
         # If only a few prices reached a face of the first box, the optimum is probably just beyond it.
         is_close = attempt == 0 and np.count_nonzero(sold + bought) <= count / 20
