@@ -102,6 +102,7 @@ def test_a_hash_may_begin_the_header_or_a_label(read):
     assert list(read("# Notes, of, a, kind", "# north,south", "1.5,2", "2.5,3")) == ["# north", "south"]
     assert list(read("#,north", "1,1.5", "2,2.5")) == ["north"]
     assert list(read("run,north", "#1,1.5", "# 2,2.5").index) == ["#1", "# 2"]
+    assert list(read("run,north", "# 1,1.5", "#2,2.5").index) == ["# 1", "#2"]
 
 
 @pytest.mark.parametrize("nothing", ["", "-", "N/A", "-999"])

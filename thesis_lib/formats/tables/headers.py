@@ -149,7 +149,7 @@ def _starts_series(rows: list[Row], row: int) -> bool:
 def holds_words(row: Row) -> bool:
     """A comment, or a row of names or units. A dash is a unit too, unless there is nothing else."""
     cells = [cell for cell in row.cells if cell != "-"]
-    is_comment = str(row.cells[0]).startswith("# ")
+    is_comment = re.match(r"# (?!\d+$)", str(row.cells[0])) is not None  # "# 12" is a label.
     return is_comment or (bool(cells) and not any(is_value(cell) for cell in cells if cell != ""))
 
 
