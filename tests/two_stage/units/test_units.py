@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import thesis_lib as tl
-from tests.two_stage.exit.other_units import Restated
+from tests.two_stage.units.other_units import Restated
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "progressive_hedging", "extensive"]
 NEED = np.random.default_rng(5).uniform(2, 9, 24)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import thesis_lib as tl
-from tests.two_stage.exit.test_units import LINEAR, NEED, QUADRATIC, stocking
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from tests.two_stage.units.test_units import LINEAR, NEED, QUADRATIC, stocking
 from thesis_lib._engine.model.matrices import LinearTwoStage
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.units.sizes import Sizes

@@ -8,7 +8,7 @@ import numpy as np
 
 import thesis_lib as tl
 
-HEATING = Path(__file__).parents[3] / "data" / "heating"
+HEATING = Path(__file__).parents[2] / "data" / "heating"
 
 
 @dataclass

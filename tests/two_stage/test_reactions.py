@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import thesis_lib as tl
 from tests.formats.smps import bakery
-from tests.two_stage.analysis.plants import KINDS, Plants, solve
 from tests.two_stage.linear.programs import one_scenario, plain_cost, problem_of, random_program
+from tests.two_stage.plants import KINDS, Plants, solve
 
 SENSES = st.sampled_from([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 UNITS = st.sampled_from([(1.0, 1.0), (1.0, 1.0), (1e-3, 1e6), (1e7, 1e-2), (1e5, 1e9)])

@@ -1,6 +1,6 @@
 """Random two-stage models, stated near one for a plain reference and in any units for the library.
 
-For a long run: python -m tests.two_stage.exit.other_units <first seed> <count>
+For a long run: python -m tests.two_stage.units.other_units <first seed> <count>
 """
 
 import sys

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thesis_lib as tl
-from tests.two_stage.analysis.small_models import HEATING, Supply, newsvendor
+from tests.two_stage.small_models import HEATING, Supply, newsvendor
 from thesis_lib._engine.two_stage.scenario_problems import Copies
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings

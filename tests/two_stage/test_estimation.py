@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import thesis_lib as tl
-from tests.two_stage.analysis.small_models import HEATING, Supply, newsvendor
+from tests.two_stage.small_models import HEATING, Supply, newsvendor
 from thesis_lib.two_stage.sampling_result import SamplingResult
 
 UNIFORM = stats.uniform(0, 90)

@@ -51,7 +51,7 @@ def passes(monkeypatch):
 def test_a_killed_solve_continues_to_the_same_answer(tmp_path, passes):
     path = tmp_path / "cuts.json"
     killed = subprocess.run(
-        [sys.executable, "-c", KILLED_IN_THE_FIFTH_PASS, path], cwd=Path(__file__).parents[2]
+        [sys.executable, "-c", KILLED_IN_THE_FIFTH_PASS, path], cwd=Path(__file__).parents[3]
     )
     assert killed.returncode == -signal.SIGKILL
     resumed = examples.example_1(40).solve("level", checkpoint=path)

@@ -11,7 +11,7 @@ import pytest
 
 import thesis_lib as tl
 from tests.two_stage.linear.programs import problem_of, random_program
-from tests.two_stage.test_long_solves import assert_same_steps
+from tests.two_stage.methods.test_checkpoints import assert_same_steps
 from thesis_lib._engine.two_stage.oracles.passes import oracle_for
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import thesis_lib as tl
 from tests.formats.smps import bakery
-from tests.two_stage.analysis.plants import KINDS, Plants, solve
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
+from tests.two_stage.plants import KINDS, Plants, solve
 from tests.two_stage.random_models import RandomModel
 from thesis_lib._engine.two_stage import multipliers
 from thesis_lib._engine.two_stage.settings import Settings

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thesis_lib as tl
-from tests.two_stage.analysis.small_models import HEATING, Supply, newsvendor
+from tests.two_stage.small_models import HEATING, Supply, newsvendor
 
 SEEDS, SENSES = st.integers(0, 10_000), st.sampled_from([1, -1])
 METHODS = st.sampled_from(["auto", "benders", "level"])
