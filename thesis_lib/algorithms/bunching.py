@@ -20,6 +20,7 @@ cannot change the answer.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -75,14 +76,14 @@ def bunch_sum(bunch: Bunch, answer: RecourseValues, x: Array) -> BunchSum:
     is_finite = np.isfinite(values)
     solved = slice(None) if is_finite.all() else is_finite
     p = bunch.probabilities[solved]
-    weighted = Cuts(bunch.groups[solved], p * intercepts[solved], p[:, None] * slopes[solved])
+    cuts = Cuts(bunch.groups[solved], intercepts[solved], slopes[solved])
 
     failed = np.flatnonzero(values == np.inf)
     feasibility = Cuts(np.full(len(failed), FEASIBILITY), intercepts[failed], slopes[failed])
     deepest = _deepest(feasibility, x)
     return BunchSum(
         value=float(p @ values[solved]),
-        optimality=_by_group(weighted),
+        optimality=_by_group(cuts, p),
         incomplete=bunch.groups[~is_finite],
         feasibility=feasibility[deepest],
         infeasible=bunch.scenarios[failed[deepest]],
@@ -92,7 +93,8 @@ def bunch_sum(bunch: Bunch, answer: RecourseValues, x: Array) -> BunchSum:
 
 def evaluation(sums: Sequence[BunchSum], x: Array) -> Evaluation:
     """The outcome of Step 2, from the sums of all bunches."""
-    cuts = _by_group(Cuts.joined([part.optimality for part in sums]))
+    cuts = Cuts.joined([part.optimality for part in sums])
+    cuts = _by_group(cuts, np.ones(len(cuts)))
     cuts = cuts[~np.isin(cuts.groups, np.concatenate([part.incomplete for part in sums]))]
 
     infeasible = np.concatenate([part.infeasible for part in sums])
@@ -106,14 +108,16 @@ def evaluation(sums: Sequence[BunchSum], x: Array) -> Evaluation:
     return Evaluation(sum(part.value for part in sums), cuts)  # Step 2B
 
 
-def _by_group(cuts: Cuts) -> Cuts:
-    """One cut for each group that occurs: the sum of its cuts."""
-    if (np.diff(cuts.groups) < 0).any():
-        cuts = cuts[np.argsort(cuts.groups, kind="stable")]
+def _by_group(cuts: Cuts, weights: Array) -> Cuts:
+    """One cut for each group that occurs: the weighted sum of its cuts."""
+    if (cuts.groups[1:] < cuts.groups[:-1]).any():
+        order = np.argsort(cuts.groups, kind="stable")
+        cuts, weights = cuts[order], weights[order]
     starts = np.flatnonzero(np.diff(cuts.groups, prepend=-1))
-    return Cuts(
-        cuts.groups[starts], np.add.reduceat(cuts.intercepts, starts), np.add.reduceat(cuts.slopes, starts)
-    )
+    members = [slice(start, end) for start, end in pairwise([*starts, len(cuts)])]
+    intercepts = np.array([weights[group] @ cuts.intercepts[group] for group in members])
+    slopes = np.array([weights[group] @ cuts.slopes[group] for group in members])
+    return Cuts(cuts.groups[starts], intercepts, slopes.reshape(len(starts), cuts.slopes.shape[1]))
 
 
 def _deepest(cuts: Cuts, x: Array) -> Indices:

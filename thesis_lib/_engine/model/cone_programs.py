@@ -87,21 +87,22 @@ def _by_highs(model: HighsModel) -> Solved:
 
 def joined(first: ConeProgram, second: ConeProgram, size: int) -> ConeProgram:
     """Two programs that share their first `size` columns. The other columns of `second` come last."""
-    n1, n2 = len(first.c), len(second.c)
-    width = n1 + n2 - size
-    to_first = sp.eye_array(n1, width, format="csc")
-    columns = np.concatenate([np.arange(size), np.arange(n1, width)])
-    to_second = sp.csc_array((np.ones(n2), (np.arange(n2), columns)), shape=(n2, width))
-    parts = (first, to_first), (second, to_second)
-    squares = [place.T @ part.P @ place for part, place in parts if part.P is not None]
-    return ConeProgram(
-        c=first.c @ to_first + second.c @ to_second,
-        A=sp.vstack([part.A @ place for part, place in parts], format="csc"),
-        b=np.concatenate([first.b, second.b]),
-        cones=first.cones + second.cones,
-        offset=first.offset + second.offset,
-        P=sp.csc_array(sum(squares[1:], squares[0])) if squares else None,
-    )
+    n1, height = len(first.c), len(first.b)
+    place = np.append(np.arange(size), n1 + np.arange(len(second.c) - size))
+    c = np.append(first.c, second.c[size:])
+    c[:size] += second.c[:size]
+
+    def summed(top: Any, bottom: Any, rows: np.ndarray, shape: tuple[int, int]) -> sp.csc_array:
+        top, bottom = (sp.coo_array((1, 1) if part is None else part) for part in (top, bottom))
+        places = np.append(top.row, rows[bottom.row]), np.append(top.col, place[bottom.col])
+        matrix = sp.csc_array((np.append(top.data, bottom.data), places), shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    b = np.append(first.b, second.b)
+    A = summed(first.A, second.A, np.arange(height, len(b)), (len(b), len(c)))
+    P = None if first.P is None and second.P is None else summed(first.P, second.P, place, (len(c), len(c)))
+    return ConeProgram(c, A, b, first.cones + second.cones, first.offset + second.offset, P)
 
 
 def with_fixed(program: ConeProgram, columns: Any, values: Any) -> ConeProgram:

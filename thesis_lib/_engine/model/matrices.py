@@ -108,7 +108,8 @@ class LinearTwoStage:
             (self.first, self.second), self._bodies(), (0, self.first_size), strict=True
         ):
             (m, n), (selection, limits, cones) = core.matrix.shape, core.conic_rows(shared)
-            with_bounds = body.A.plus(m + np.arange(n), np.arange(n), np.ones(n))
+            rows, columns = np.append(body.A.rows, m + np.arange(n)), np.append(body.A.columns, np.arange(n))
+            with_bounds = MatrixMap(rows, columns, body.A.entries.extended(np.ones(n)))
             b = body.b.extended(np.zeros(n)).mapped(selection)
             stages.append(
                 replace(body, A=with_bounds.mapped(selection), b=replace(b, constant=limits), cones=cones)
@@ -135,7 +136,7 @@ class LinearTwoStage:
 
     def _scenarios(self) -> Scenarios:
         differences, probabilities = self.distribution.listed()
-        return Scenarios((differences,), probabilities)
+        return Scenarios((differences,), probabilities, self.distribution)
 
     def _bodies(self) -> tuple[Stage, Stage]:
         none = np.empty(0, np.intp)

@@ -6,7 +6,7 @@ function. So Monte Carlo and Latin hypercube sampling differ only in how those n
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -30,10 +30,12 @@ class Scenarios:
     """A scenario's vector holds its entries of each of the `parts` in turn, in C order.
 
     The parts have the scenario on their first axis. They stay apart, to spare a copy of the user's data.
+    `distribution` is the one that they list, if it is known.
     """
 
     parts: tuple[Array, ...]
     probabilities: Array
+    distribution: "Distribution | None" = None
 
     @classmethod
     def equally_likely(cls, parts: Iterable[Array], count: int) -> "Scenarios":
@@ -62,10 +64,14 @@ class Scenarios:
 
     def reweighted(self, scenarios: Indices, weights: Array) -> "Scenarios":
         """Only these can occur, and they keep their numbers. The weights of a repeated one add up."""
-        return replace(self, probabilities=np.bincount(scenarios, weights, self.count).astype(float))
+        return Scenarios(self.parts, np.bincount(scenarios, weights, self.count).astype(float))
 
     def sample(self, count: int, rng: np.random.Generator) -> "Scenarios":
-        """One draw from each of `count` equally likely runs of the list."""
+        """A Latin hypercube, or one draw from each of `count` equally likely runs of the list."""
+        if self.distribution is not None:
+            return Scenarios.equally_likely(
+                [self.distribution.sample(count, rng, latin_hypercube=True)], count
+            )
         cumulative = np.cumsum(self.probabilities[self.possible])
         u = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
         drawn = self.possible[np.searchsorted(cumulative[:-1], u, side="right")]

@@ -39,6 +39,8 @@ class AffineMap:
         return np.add((self.linear @ vectors.T).T, self.constant, order="C")
 
     def __getitem__(self, entries: Any) -> "AffineMap":
+        if not self.linear.nnz:
+            return AffineMap.fixed(self.constant[entries], self.linear.shape[1])
         return AffineMap(self.constant[entries], self.linear[entries])
 
     @property
@@ -56,6 +58,8 @@ class AffineMap:
 
     def mapped(self, matrix: sp.sparray) -> "AffineMap":
         """matrix @ entries."""
+        if not self.linear.nnz:
+            return AffineMap.fixed(matrix @ self.constant, self.linear.shape[1])
         return AffineMap(matrix @ self.constant, sp.csr_array(matrix @ self.linear))
 
     def extended(self, constants: Any) -> "AffineMap":
@@ -78,13 +82,15 @@ class MatrixMap:
     def summed(cls, rows: Any, columns: Any, entries: AffineMap) -> "MatrixMap":
         """From entries in any order. Those in one place are added, and dropped if they cancel."""
         height, count = int(np.max(rows, initial=0)) + 1, len(rows)
-        places, place_of = np.unique(np.asarray(columns, np.intp) * height + rows, return_inverse=True)
+        keys = np.asarray(columns, np.intp) * height + rows
+        order = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         sums = entries.mapped(
-            sp.csr_array((np.ones(count), (place_of, np.arange(count))), (len(places), count))
+            sp.csr_array((np.ones(count), order, np.append(starts, count)), (len(starts), count))
         )
-        return cls(places % height, places // height, sums)[
-            np.flatnonzero((sums.constant != 0) | sums.random)
-        ]
+        places, is_entry = keys[order[starts]], (sums.constant != 0) | sums.random
+        matrix = cls(places % height, places // height, sums)
+        return matrix if is_entry.all() else matrix[np.flatnonzero(is_entry)]
 
     def __getitem__(self, entries: Any) -> "MatrixMap":
         return MatrixMap(self.rows[entries], self.columns[entries], self.entries[entries])

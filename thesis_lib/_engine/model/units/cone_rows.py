@@ -36,8 +36,9 @@ class ConeRows:
         diagonal = np.ones(self.height)
         diagonal[self._pairs + 1] = -1.0
         p, q = self._pairs, self._pairs + 1
-        crossed = self._square(np.ones(2 * len(p)), np.append(p, q), np.append(q, p))
-        self.mixing = sp.csr_array(sp.diags_array(diagonal) + crossed)
+        every = np.arange(self.height)
+        entries = np.append(diagonal, np.ones(2 * len(p)))
+        self.mixing = self._square(entries, np.concatenate([every, p, q]), np.concatenate([every, q, p]))
 
     def steps(self, sizes: Array) -> list[sp.csr_array]:
         """The maps that, applied in turn, divide the mixed rows by about their `sizes`.

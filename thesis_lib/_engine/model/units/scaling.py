@@ -137,7 +137,7 @@ def judged_rows(
 
     The term of an integer may be a big M, which must not loosen the tolerance for the rest of its row.
     """
-    continuous, whole = (_largest(sp.csr_array(terms * mask)) for mask in (~is_whole, is_whole))
+    continuous, whole = (_largest(terms, among) for among in (~is_whole, is_whole))
     largest, least_limit = np.maximum(continuous, whole), b.min(axis=1)
     constant = np.where(is_inequality & (least_limit > 0), least_limit, np.abs(b).max(axis=1))
     sizes = np.maximum(largest, np.where(is_inequality & (largest > 0), constant / 16, constant))
@@ -146,9 +146,11 @@ def judged_rows(
     return np.where(sizes > 0, sizes, 1.0), is_inequality & (largest > 0) & (least_limit > LOOSE * largest)
 
 
-def _largest(terms: sp.csr_array) -> Array:
+def _largest(matrix: sp.sparray, among: np.ndarray) -> Array:
+    """The largest entry of each row, among some columns."""
+    terms = sp.coo_array(matrix)
     largest = np.zeros(terms.shape[0])
-    np.maximum.at(largest, np.repeat(np.arange(len(largest)), np.diff(terms.indptr)), terms.data)
+    np.maximum.at(largest, terms.row, terms.data * among[terms.col])
     return largest
 
 
