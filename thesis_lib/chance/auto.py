@@ -62,8 +62,7 @@ def _discard_on_relaxation(run: Run, proof: Proof) -> None:
     _pool_once(run)
     if run.path.status == "unbounded":
         return
-    continuous = replace(run.model, steps=0 * run.model.steps)
-    relaxed = Run(run.statement, continuous, replace(run.options, workers=1), run.clock)
+    relaxed = Run(run.statement, run.model.continuous(), replace(run.options, workers=1), run.clock)
     _discard_and_exchange(relaxed)
     proof.search.attempt(relaxed.path.removed)
     if run.path.status == "infeasible":

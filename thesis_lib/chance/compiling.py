@@ -1,177 +1,134 @@
-"""From a `System` in the user's units to a `Model` in units of its own, split into base and blocks."""
+"""From a chance-constrained cvxpy model to a `Program` in the user's units.
 
-from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+The first stage holds the objective and the base constraints. The second holds the chance rows
+g_j(x, xi) <= 0, with the auxiliary variables that cvxpy gives them, and has no cost.
+"""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.scenarios import Scenarios
+from thesis_lib._engine.model.stage import AffineMap, MatrixMap, Stage
 from thesis_lib._engine.model.units import pilot
-from thesis_lib._engine.model.units.cone_rows import ConeRows
-from thesis_lib._engine.model.units.scaling import judged_rows
-from thesis_lib._engine.model.units.sizes import Sizes, fitted
-from thesis_lib._engine.solvers.cones import Array, Cone, rows_of
-from thesis_lib.chance.model import Blocks, Model
-from thesis_lib.chance.system import ONE, System, Terms
+from thesis_lib._engine.model.units.sizes import Sample, Sizes, fitted
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.chance.row_blocks import ONE, Terms, cone_of_each_row, connected_cones, cut_to
+
+_SAMPLE_TERMS = 20_000
 
 
-class Scales(NamedTuple):
-    """x = columns * z, the objective is `cost` times the model's, and the `steps` map the rows in turn."""
-
-    columns: Array
-    cost: float
-    steps: list[sp.csr_array]
-    set_aside: np.ndarray  # For each row. These are left empty.
-
-
-class TermTable(NamedTuple):
-    """The terms as a matrix, in which each pair of a column and a source has a column."""
-
-    matrix: sp.csr_array
-    columns: np.ndarray
-    sources: np.ndarray
+@dataclass(frozen=True)
+class CompiledModel:
+    program: Program
+    heads: np.ndarray  # The row of the second stage in which each g_j <= 0 stands.
+    layout: Layout
+    sign: float
+    lifted_rows: list[cp.Expression]  # The g_j, in terms of
+    lifted_parameters: list[cp.Parameter]  # the Parameters that make up a scenario's vector theta.
 
     @classmethod
-    def of(cls, system: System) -> "TermTable":
-        """ONE is the last column and the last source."""
-        terms, count = system.terms, len(system.theta_sizes)
-        keys = terms.column % (system.width + 1) * count + terms.source % count
-        kinds, kind = np.unique(keys, return_inverse=True)
-        shape = sum(cone.size for cone in system.cones), len(kinds)
-        return cls(sp.csr_array((terms.value, (terms.row, kind)), shape=shape), *np.divmod(kinds, count))
-
-
-def estimated_sizes(system: System, clock: Clock, may_set_aside: bool) -> Sizes:
-    """If the clock stops the pilot solve, the data alone decide."""
-    pilots_clock = Clock(np.inf if clock.remaining is None else clock.remaining)
-    with pilots_clock.running():
-        return replace(pilot.estimate(system.sample, pilots_clock), may_set_aside=may_set_aside)
-    clock.stopped_by = pilots_clock.stopped_by
-    return replace(fitted(system.sample), may_set_aside=may_set_aside)
-
-
-def model_of(system: System, sizes: Sizes, *, linearized: bool = False) -> Model:
-    return scaled_model(system, sizes, _scales(system, sizes), linearized=linearized)
-
-
-def rescaled(model: Model, z: Array | None, *, literally: bool) -> Model:
-    """The model with nothing set aside, in units that a point z has corrected or, `literally`, set."""
-    system, sizes = model.system, replace(model.sizes, may_set_aside=False)
-    if z is not None and z.any():
-        values, has_cost = np.abs(z), model.cost != 0
-        values[values <= pilot.NOISE * min(values.max(), 1.0)] = 0.0
-        is_set = (values > 0) & literally
-        if np.abs(z[has_cost]).max(initial=0) < 1e-3:  # However noisy, these show that they are small.
-            values[has_cost] = np.maximum(np.abs(z[has_cost]), pilot.NOISE)
-            is_set |= has_cost
-        seen = np.zeros(system.width)
-        seen[model.columns] = values * model.column_scales
-        cost = abs(model.cost_scale) * float(np.abs(model.cost) @ values)
-        sizes = pilot.corrected(system.sample, sizes, seen, cost)
-        columns = sizes.columns.copy()
-        columns[model.columns[is_set]] = seen[model.columns[is_set]]
-        sizes = replace(sizes, columns=np.where(system.integer, columns.clip(1), columns))
-    return replace(model_of(system, sizes, linearized=model.is_linearized), exempt=model.exempt)
-
-
-def scaled_model(system: System, sizes: Sizes, scales: Scales, *, linearized: bool = False) -> Model:
-    """A `linearized` model has the base constraints alone."""
-    terms, first, families = _scaled_terms(system, scales), system.first, system.families
-    in_base, shared = families.in_base, families.shared
-    heads = system.heads[:0] if linearized else system.heads
-    if linearized:
-        in_base, shared = np.arange(len(in_base)) < first.shape[0], np.arange(len(shared)) < first.shape[1]
-    parts = _Parts(system, terms, shared)
-    base, cones = parts.of(np.flatnonzero(in_base), np.empty(0, np.intp))
-    row_scales = reduce(lambda scales, step: step @ scales, scales.steps, np.ones(len(in_base)))
-    return Model(
-        cost=(system.cost * scales.columns)[shared] / scales.cost,
-        cost_scale=system.sign * scales.cost,
-        offset=system.sign * float(first.offset.constant[0]),
-        base=base,
-        cones=cones,
-        blocks=parts.blocks(heads),
-        theta=np.zeros((len(system.theta), 1)) if linearized else system.theta,
-        theta_sizes=system.theta_sizes,
-        column_scales=scales.columns[shared],
-        row_scales=row_scales[heads],
-        steps=np.where(system.integer, 1 / scales.columns, 0.0)[shared],
-        layout=system.layout,
-        lifted=system.lifted,
-        markers=[] if linearized else system.markers,
-        system=system,
-        sizes=sizes,
-        columns=np.flatnonzero(shared),
-    )
-
-
-def _scales(system: System, sizes: Sizes) -> Scales:
-    """As `model.units.scaling`, with every variable near 1, as the tolerances of pooling assume."""
-    rows, count = ConeRows(system.cones), len(system.few)
-    columns = np.where(system.integer, 1.0, 2.0 ** np.round(np.log2(sizes.columns)))
-    entries = abs(rows.mixing @ sp.hstack([A for A, _ in system.few], format="csr"))
-    sides = rows.mixing @ np.column_stack([b for _, b in system.few])
-    terms, is_whole = entries * np.tile(sizes.columns, count), np.tile(system.integer, count)
-    row_sizes, is_loose = judged_rows(terms, is_whole, sides, rows_of(system.cones, "nonneg"))
-    # The largest cost is the unit, unless it is a penalty far above what the objective comes to.
-    largest = float(np.abs(system.cost * columns).max(initial=0)) or 1.0
-    cost = min(largest, max(64 * sizes.cost, largest / 1e9))
-    return Scales(
-        columns, cost, rows.steps(row_sizes), is_loose & system.families.in_base & sizes.may_set_aside
-    )
-
-
-def _scaled_terms(system: System, scales: Scales) -> Terms:
-    table = TermTable.of(system)
-    scaled = sp.coo_array(reduce(lambda matrix, step: step @ matrix, scales.steps, table.matrix))
-    column, source = table.columns[scaled.col], table.sources[scaled.col]
-    value = scaled.data * np.append(scales.columns, 1.0)[column]
-    column = np.where(column == system.width, ONE, column)
-    source = np.where(source == len(system.theta_sizes) - 1, ONE, source)
-    terms = Terms(scaled.row.astype(np.intp), column, source, value)
-    return terms.select(~scales.set_aside[terms.row] | (column == ONE))
-
-
-class _Parts:
-    """Rows of the system, numbered from 0, on the shared columns followed by some of their own."""
-
-    def __init__(self, system: System, terms: Terms, shared: np.ndarray) -> None:
-        self._system, self._terms, self._shared = system, terms, shared
-        self._by_row = np.argsort(terms.row, kind="stable")
-        self._ends = np.searchsorted(terms.row[self._by_row], np.arange(len(system.families.in_base) + 1))
-
-    def of(self, rows: np.ndarray, own_columns: np.ndarray) -> tuple[Terms, tuple[Cone, ...]]:
-        chosen = self._terms.select(np.concatenate([self._by_row[:0], *map(self._in_row, rows)]))
-        place = np.append(np.cumsum(self._shared) - 1, ONE)
-        place[own_columns] = self._shared.sum() + np.arange(len(own_columns))
-        row = np.repeat(np.arange(len(rows)), self._ends[rows + 1] - self._ends[rows])
-        return Terms(row, place[chosen.column], chosen.source, chosen.value), self._system.cones_of(rows)
-
-    def blocks(self, heads: np.ndarray) -> Blocks:
-        """Each head with the random families that it uses."""
-        families, left = self._system.families, self._system.first.shape[1]
-        domains = np.setdiff1d(families.random, families.of_columns)  # No variable ties these to one row.
-        parts, heights, widths = [], [], []
-        for head in heads:
-            used = self._terms.column[self._in_row(head)]
-            own = np.union1d(
-                np.intersect1d(families.of_columns[used[used >= left]], families.random), domains
-            )
-            rows = np.append(head, np.flatnonzero(np.isin(families.of_rows, own)))
-            columns = np.flatnonzero(np.isin(families.of_columns, own))
-            parts.append(self.of(rows, columns))
-            heights.append(len(rows))
-            widths.append(len(columns))
-        nothing = self._terms.select(np.empty(0, np.intp))
-        return Blocks(
-            terms=Terms(*map(np.concatenate, zip(nothing, *(terms for terms, _ in parts), strict=True))),
-            starts=np.cumsum([0, *(len(terms.row) for terms, _ in parts)]),
-            heights=np.array(heights, np.intp),
-            widths=np.array(widths, np.intp),
-            cones=[cones for _, cones in parts],
+    def of(
+        cls,
+        problem: cp.Problem,
+        rows: Sequence[cp.Expression],
+        scenarios: Mapping[cp.Parameter, Array],
+        variables: Sequence[cp.Variable],
+    ) -> "CompiledModel":
+        """`problem` holds the objective and the base constraints, and `variables` all that the user has."""
+        first, layout, sign, _ = compile_stage(problem, leading=variables)
+        # A marker on the right of each row shows where cvxpy put it, and is then taken out.
+        markers = [cp.Variable(g.shape) for g in rows]
+        marked = cp.Problem(cp.Minimize(0), [g <= marker for g, marker in zip(rows, markers, strict=True)])
+        second, _, _, lifted = compile_stage(
+            marked,
+            scenarios,
+            leading=[*variables, *markers],
+            constrain_leading=False,
+            where="chance_constraints",
         )
+        height, width = second.shape
+        is_marker = np.isin(np.arange(width), layout.size + np.arange(sum(g.size for g in rows)))
+        heads = second.A.rows[is_marker[second.A.columns]]
+        place = np.where(is_marker, -1, np.cumsum(~is_marker) - 1)
+        second = _rearranged(second, np.arange(height), place, place.max(initial=-1) + 1)
+        # As one array, so that a scan of all scenarios copies nothing.
+        theta = Scenarios.equally_likely([lifted.scenarios.vectors()], lifted.count)
+        lifted_rows = [constraint.args[0] for constraint in lifted.problem.constraints[: len(rows)]]
+        program = Program(first, second, layout.size, theta)
+        return cls(program, heads, layout, sign, lifted_rows, list(lifted.values))
 
-    def _in_row(self, row: int) -> np.ndarray:
-        return self._by_row[self._ends[row] : self._ends[row + 1]]
+    @cached_property
+    def shared(self) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the rows and the columns of the second stage of which one copy serves all scenarios.
+
+        They are the connected cones that hold no random number, such as u >= x^2 in xi @ square(x) <= b.
+        """
+        second = self.program.second
+        terms, is_head = Terms.of(second), np.isin(np.arange(second.shape[0]), self.heads)
+        rows, columns = connected_cones(terms, second.cones, self.heads, self.program.size, second.shape[1])
+        random = rows[terms.row[(terms.source != ONE) & ~is_head[terms.row]]]
+        return ~np.isin(rows, random) & ~is_head, ~np.isin(columns, random)
+
+    @cached_property
+    def compact(self) -> tuple[Program, np.ndarray]:
+        """The same program with the `shared` part moved into its first stage, and its heads.
+
+        Its stages share all the columns of the first, which make the vector z of the algorithms.
+        """
+        (first, second), (rows, columns) = (self.program.first, self.program.second), self.shared
+        moved = np.flatnonzero(columns)[self.program.size :]
+        place, size = np.arange(len(columns)), first.shape[1] + len(moved)
+        place[moved] = first.shape[1] + np.arange(len(moved))
+        place[~columns] = size + np.arange(np.count_nonzero(~columns))
+        if rows.any() or len(moved):
+            first = first.joined(_rearranged(second, np.flatnonzero(rows), place, size), first.shape[1])
+        second = _rearranged(second, np.flatnonzero(~rows), place, size + np.count_nonzero(~columns))
+        return Program(first, second, size, self.program.scenarios), np.cumsum(~rows)[self.heads] - 1
+
+    @cached_property
+    def few(self) -> Array:
+        """A few scenarios, to judge sizes by. A conic pilot needs enough to be bounded."""
+        program, theta = self.compact[0], self.program.scenarios.vectors()
+        wanted = 6 if program.is_linear else np.clip(3 * self.layout.size, 12, 40)
+        affordable = _SAMPLE_TERMS // max(len(Terms.of(program.second).row), 1)
+        chosen = np.linspace(0, len(theta) - 1, min(wanted, max(affordable, 2)))
+        few = theta[np.unique(chosen.astype(np.intp))]
+        for source in np.flatnonzero(~few.any(axis=0)):  # A number that is mostly zero has a size too.
+            few[0, source] = theta[np.abs(theta[:, source]).argmax(), source]
+        return few
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The extensive form of those few scenarios, without the objective's constant."""
+        program = self.compact[0].with_scenarios(Scenarios.equally_likely([self.few], len(self.few)))
+        form = replace(program.extensive_form(), offset=0.0)
+        return Sample(form, program.variables_of(len(self.few)), program.integer_variables)
+
+    def estimated_sizes(self, clock: Clock) -> Sizes:
+        """If the clock stops the pilot solve, the data alone decide."""
+        pilots_clock = Clock(np.inf if clock.remaining is None else clock.remaining)
+        with pilots_clock.running():
+            return pilot.estimate(self.sample, pilots_clock)
+        clock.stopped_by = pilots_clock.stopped_by
+        return fitted(self.sample)
+
+
+def _rearranged(stage: Stage, rows: np.ndarray, place: np.ndarray, width: int) -> Stage:
+    """Some rows of a stage without costs. Column j goes to place[j] among `width`, or is dropped for -1."""
+    A = stage.A[np.flatnonzero(np.isin(stage.A.rows, rows) & (place[stage.A.columns] >= 0))]
+    return replace(
+        stage,
+        c=AffineMap.fixed(np.zeros(width), stage.width),
+        A=MatrixMap.summed(np.searchsorted(rows, A.rows), place[A.columns], A.entries),
+        b=stage.b[rows],
+        cones=cut_to(stage.cones, cone_of_each_row(stage.cones)[rows]),
+        integer=np.zeros(width, bool),
+    )

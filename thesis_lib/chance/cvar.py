@@ -13,9 +13,10 @@ import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import solve_integer
-from thesis_lib.chance.pools.relaxations import Outcome, solve_program
+from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.chance.pools.slacks import Slacks
 from thesis_lib.chance.run import Run
 
@@ -68,7 +69,7 @@ def _solve_on(
     model: Model, scenarios: np.ndarray, rows: np.ndarray, mass: float, count: int, seconds: float
 ) -> tuple[Outcome, Array]:
     """The solution on these pairs, and for each scenario the level tau + s_i that its rows may reach."""
-    program, heads = model.program(model.cuts(scenarios, rows, dense=False))
+    program, heads = model.program_on(scenarios, rows)
     members, member = np.unique(scenarios, return_inverse=True)
     (height, width), size, unit = program.A.shape, len(members), 1 / np.median(model.row_scales)
     weights = np.tile(-unit * model.row_scales[rows], 2)
@@ -83,7 +84,7 @@ def _solve_on(
         cones=(Cone("nonneg", 1 + size), *program.cones),
     )
     if model.is_integer:
-        outcome = solve_integer(extended, 1 + size + heads, model.steps, seconds)
+        outcome = solve_integer(extended, 1 + size + heads, model.integer, seconds)
     else:
         outcome = solve_program(extended, 1 + size + heads, time_limit=seconds, interior=True)
     level = np.full(count, outcome.z[width])

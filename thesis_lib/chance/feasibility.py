@@ -11,10 +11,10 @@ from itertools import chain
 
 import numpy as np
 
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.discarding import removals
 from thesis_lib.chance.pools.excess import least_excess
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.rules.greedy import Greedy
 from thesis_lib.chance.run import Run
 
@@ -69,12 +69,12 @@ def _remove_until_feasible(run: Run, greedily: bool) -> Outcome | None:
 
 def _by_largest_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
     """Sets whose removal seems to leave a solution."""
-    scales = (run.statement.compile(run.clock) if run.model.is_linearized else run.model).row_scales
+    scales = (run.statement.scaled(run.clock) if run.model.is_linearized else run.model).row_scales
     usual = np.median(scales)
     is_alike = np.abs(np.log2(scales / usual)) <= 5  # Rows that seem to share a unit are compared in it.
     elastic = run.statement.elastic(1 / np.where(is_alike, usual, scales))
-    model = elastic.compile(run.clock, may_set_aside=True)
-    pool = run.new_pool(elastic, elastic.linearized(model, run.clock) if run.model.is_linearized else model)
+    model = elastic.scaled(run.clock, may_set_aside=True, linearized=run.model.is_linearized)
+    pool = run.new_pool(elastic, model)
     removed: list[int] = []
     for scenarios, relaxed in removals(pool, pool.solve(), budget, Greedy()):
         removed = removed + scenarios
@@ -84,7 +84,7 @@ def _by_largest_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
 
 def _by_total_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
     """Sets whose removal seems to leave a solution."""
-    model = run.statement.compile(run.clock) if run.model.is_linearized else run.model
+    model = run.statement.scaled(run.clock) if run.model.is_linearized else run.model
     slacks = run.statement.slacks(model)
     pooled = np.zeros((slacks.count, len(model.row_scales)), bool)
     is_removable = np.isin(np.arange(slacks.count), budget.affordable(np.arange(slacks.count)))

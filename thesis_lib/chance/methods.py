@@ -5,15 +5,13 @@ function in a file of its own and give it a line in `METHODS`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from thesis_lib._base import checks
 from thesis_lib.chance.auto import solve_auto, solve_big_m
 from thesis_lib.chance.cvar import solve_cvar
 from thesis_lib.chance.extensive import solve_extensive
-from thesis_lib.chance.model import Model
-from thesis_lib.chance.options import Options
 from thesis_lib.chance.pool_discard import pool_and_discard
 from thesis_lib.chance.run import Run
 from thesis_lib.chance.statement import Statement
@@ -130,9 +128,3 @@ def ignored_options(name: str, given: dict[str, Any]) -> str:
     if checks.is_client(given["workers"]):
         ignored = [key for key in ignored if key != "workers"]  # A client has a note of its own.
     return f"method={name!r} ignores {' and '.join(ignored)}." if ignored else ""
-
-
-def choose(statement: Statement, model: Model, options: Options) -> Method:
-    """Under "auto", a BlackBox calls for tangents. The first solution decides the rest: see `solve_auto`."""
-    method = METHODS[options.method]
-    return replace(method, uses_tangents=True) if statement.has_black_box else method

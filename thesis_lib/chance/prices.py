@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._base.clock import Clock
 from thesis_lib._engine.model.duals import as_in_cvxpy, multipliers, shifted, values_as
 from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.variables import Layout
@@ -60,8 +61,8 @@ class _Prices:
             constraints=[constraint for constraint, _ in moved.values()],
             definitions=[*statement.definitions, *tangents, *(shift == 0 for shift in shifts)],
             scenario_groups=None,
-        ).compile()
-        program, _ = model.program(model.cuts(member[:-1], rows, dense=False))
+        ).scaled(Clock())
+        program, _ = model.program_on(member[:-1], rows)
 
         at = layout.unpack(self._decision) | {shift: np.zeros(shift.shape) for shift in shifts}
         z = (

@@ -56,10 +56,10 @@ def _solve(statement: Statement, name: str, given: dict[str, Any]) -> ChanceResu
 
 def _solve_plain(statement: Statement, options: Options) -> ChanceResult:
     clock = Clock(options.time_limit)
-    statement = replace(statement, is_as_released=is_of_version_1(options.checkpoint)).flattened()
-    model = statement.compile(clock, may_set_aside=True)  # 2. Compile the model.
-    method = methods.choose(statement, model, options)  # 3. Choose a method.
-    run = Run(statement, model, options, clock, tangents=method.uses_tangents)
+    statement, method = statement.flattened(), methods.METHODS[options.method]  # 2. Choose a method.
+    linearized = method.uses_tangents or statement.has_black_box
+    model = statement.scaled(clock, may_set_aside=True, linearized=linearized)  # 3. Compile the model.
+    run = Run(statement, model, options, clock)
     run.carry_out(method.solve)  # 4. Run it.
     run = verified(run, method.solve)  # 5. Verify the answer.
     return replace(report(run, method.name), _duals=duals_of(run))  # 6. Report.

@@ -1,8 +1,9 @@
-"""The units in which checkpoints of version 1 hold their digests and points. Nothing else uses them.
+"""The arrays whose digest identifies a model in a checkpoint, laid out as the releases had them.
 
-The logarithms of the scales are fitted by least squares to those of the entries. The rows of a cone share one
-scale, and a second-order cone that stands for p q >= |r|^2 may trade p against q. The digests are of the
-scaled arrays, so no number here may change.
+Version 2 takes the terms of both stages in the user's units. Version 1 takes them in the units of the first
+release, in which its points are stored too. There, the logarithms of the scales are fitted by least squares
+to those of the entries. The rows of a cone share one scale, and a second-order cone that stands for
+p q >= |r|^2 may trade p against q. A digest sees every bit, so no number or order here may change.
 """
 
 from collections.abc import Sequence
@@ -11,20 +12,84 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.solvers.cones import Array, Cone
-from thesis_lib.chance.compiling import Scales, TermTable, scaled_model
+from thesis_lib.chance.compiling import CompiledModel
 from thesis_lib.chance.model import Model
-from thesis_lib.chance.system import System, cone_numbers
+from thesis_lib.chance.row_blocks import ONE, RowBlocks, Terms, cone_numbers
+from thesis_lib.chance.statement import Statement
 
 
-def model_as_released(system: System, hints: Array) -> Model:
-    table = TermTable.of(system)
-    sizes = system.theta_sizes[table.sources]
-    row_map, columns = _equilibrate(table.matrix, system.cones, table.columns, sizes, system.width, hints)
-    cost = float(np.abs(system.cost * columns).max(initial=0)) or 1.0
-    scales = Scales(columns, cost, [row_map], np.zeros(row_map.shape[0], bool))
-    return scaled_model(system, Sizes(columns, cost, may_set_aside=False), scales)
+def arrays_of_version_2(model: Model) -> list[np.ndarray]:
+    terms, cost, _, columns = _as_one_system(model.source)
+    columns = np.flatnonzero(columns)[: len(model.cost)]
+    return [cost, *terms, model.source.program.integer_variables, columns]
+
+
+def arrays_of_version_1(statement: Statement, model: Model) -> list[np.ndarray]:
+    """The last of them holds the unit of each entry of z."""
+    if not model.is_linearized:
+        return _scaled_arrays(model.source, np.empty(0))
+    hints = _scaled_arrays(statement.compiled([], statement.expressions), np.empty(0))[-1]
+    return _scaled_arrays(statement.compiled(statement.domains, []), hints[: model.layout.size])
+
+
+def _as_one_system(source: CompiledModel) -> tuple[Terms, Array, np.ndarray, np.ndarray]:
+    """The second stage below the first: terms, costs, and masks of the shared rows and columns."""
+    program, (rows, columns) = source.program, source.shared
+    (top, left), lower = program.first.shape, Terms.of(program.second)
+    place = np.append(program.second_variables, ONE)
+    terms = Terms.joined(
+        [Terms.of(program.first), lower._replace(row=top + lower.row, column=place[lower.column])]
+    )
+    rows, columns = (
+        np.append(np.ones(top, bool), rows),
+        np.append(np.ones(left, bool), columns[program.size :]),
+    )
+    return terms, np.pad(program.first.c.constant, (0, len(columns) - left)), rows, columns
+
+
+def _scaled_arrays(source: CompiledModel, hints: Array) -> list[np.ndarray]:
+    terms, cost, in_base, in_z = _as_one_system(source)
+    terms, scales = _scaled(source, terms, len(cost), hints)
+    cost = cost * scales
+    place = np.append(np.where(in_z, np.cumsum(in_z), in_z.sum() + np.cumsum(~in_z)) - 1, ONE)
+
+    def renumbered(rows: np.ndarray) -> Terms:
+        own = terms.select(rows[terms.row])
+        return own._replace(row=np.cumsum(rows)[own.row] - 1, column=place[own.column])
+
+    program, heads = source.compact
+    blocks = RowBlocks.of(renumbered(~in_base), program.second.cones, heads, program.size, len(cost))
+    return [
+        cost[in_z] / (np.abs(cost).max(initial=0) or 1.0),
+        *renumbered(in_base),
+        *blocks.terms,
+        scales[in_z],
+    ]
+
+
+def _scaled(source: CompiledModel, terms: Terms, width: int, hints: Array) -> tuple[Terms, Array]:
+    """The terms in the first release's units, and the unit of each column."""
+    theta, cones = (
+        source.program.scenarios.vectors(),
+        source.program.first.cones + source.program.second.cones,
+    )
+    sizes = np.append(np.abs(theta[:: -(-len(theta) // 1000)]).mean(axis=0), 1.0)
+    # The matrix has a column for each pair of a column and a source, with ONE as the last of both.
+    kinds, kind = np.unique(
+        terms.column % (width + 1) * len(sizes) + terms.source % len(sizes), return_inverse=True
+    )
+    columns, sources = np.divmod(kinds, len(sizes))
+    matrix = sp.csr_array((terms.value, (terms.row, kind)), shape=(sum(c.size for c in cones), len(kinds)))
+    row_map, scales = _equilibrate(matrix, cones, columns, sizes[sources], width, hints)
+    scaled = sp.coo_array(row_map @ matrix)
+    columns, sources = columns[scaled.col], sources[scaled.col]
+    value = scaled.data * np.append(scales, 1.0)[columns]
+    columns, sources = (
+        np.where(columns == width, ONE, columns),
+        np.where(sources == len(sizes) - 1, ONE, sources),
+    )
+    return Terms(scaled.row.astype(np.intp), columns, sources, value), scales
 
 
 def _equilibrate(

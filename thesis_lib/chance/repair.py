@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from thesis_lib.chance.compiling import rescaled
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.run import Run
 from thesis_lib.chance.verification import Verdict, on_decision, verdict_on
@@ -21,9 +20,9 @@ def verified(run: Run, solve: Callable[[Run], None]) -> Run:
     tries = [(run, _verdict(run))]
     while len(tries) <= _MOST_REPAIRS and not _is_settled(tries):
         run, verdict = tries[-1]
-        model = rescaled(run.model, verdict.seen, literally=len(tries) > 1)
+        model = run.model.rescaled(verdict.seen, literally=len(tries) > 1)
         if _has_same_units(model, run.model):
-            model = rescaled(run.model, verdict.seen, literally=True)
+            model = run.model.rescaled(verdict.seen, literally=True)
         if _has_same_units(model, run.model) and len(tries) > 1:
             break
         again = Run(run.statement, model, replace(run.options, checkpoint=None), run.clock)

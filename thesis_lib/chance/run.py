@@ -12,14 +12,13 @@ from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import Threads, one_blas_thread
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
-from thesis_lib.algorithms.chance_protocols import Cuts
-from thesis_lib.chance.checkpoint import Checkpoint, identity_of
+from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
+from thesis_lib.chance.checkpoint import Checkpoint
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.path import Path, Step
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.assembly import relaxation_for, separator_for
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.steps import ChanceStep
@@ -27,13 +26,8 @@ from thesis_lib.errors import SolverError
 
 
 class Run:
-    """With `tangents`, the chance constraints stay outside the model and enter the pool as tangents."""
-
-    def __init__(
-        self, statement: Statement, model: Model, options: Options, clock: Clock, *, tangents: bool = False
-    ) -> None:
-        self.statement, self.options, self.clock = statement, options, clock
-        self.model = statement.linearized(model, clock) if tangents else model
+    def __init__(self, statement: Statement, model: Model, options: Options, clock: Clock) -> None:
+        self.statement, self.model, self.options, self.clock = statement, model, options, clock
         usual_delta = 1e-7 if self.model.is_linearized and not statement.is_affine else 1e-9
         self.delta = usual_delta if options.delta is None else options.delta
         self.threads = Threads(options.workers)
@@ -42,12 +36,9 @@ class Run:
         self.validation = statement.slacks(self.model, options.validation) if options.validation else None
         self.budget = options.budget(statement)
         self.highest_violation = options.epsilon if self.validation and options.epsilon else np.inf
-        self.checkpoint = None
-        if options.checkpoint:
-            identity = identity_of(statement, self.model, self.slacks, options, self.delta)
-            self.checkpoint = Checkpoint(
-                options.checkpoint, identity, self.model.column_scales, statement.is_as_released
-            )
+        self.checkpoint = (
+            Checkpoint(statement, model, self.slacks, options, self.delta) if options.checkpoint else None
+        )
         self.path = self.checkpoint.load() if self.checkpoint else Path()
         self._has_callback = False  # Only a run that is carried out reports, and not one that serves another.
         self._shown, self._cuts = self.path.z, self.pool.relaxation.cuts

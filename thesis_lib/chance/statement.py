@@ -10,16 +10,15 @@ import numpy as np
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.model.expressions import Array, evaluate
+from thesis_lib._engine.model.first_release import is_first_release
 from thesis_lib._engine.model.lifting import lift
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.black_box import BlackBox
-from thesis_lib.chance.compiling import estimated_sizes, model_of
+from thesis_lib.chance.compiling import CompiledModel
 from thesis_lib.chance.flattening import flattened
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.slacks import AffineSlacks, EvaluatedSlacks, Scenarios, Slacks, typical_of
 from thesis_lib.chance.pools.tolerances import has_large_offset
-from thesis_lib.chance.released import model_as_released
-from thesis_lib.chance.system import System, compile_system
 
 
 class Group(NamedTuple):
@@ -46,7 +45,6 @@ class Statement:
     definitions: Sequence[cp.Constraint] = ()  # Constraints that the user did not write.
     excused: Sequence[np.ndarray] = ()  # For each group, scenarios that need not hold.
     scenario_groups: np.ndarray | None = None  # For each scenario, the one group whose rows apply to it.
-    is_as_released: bool = False  # Compiled as for checkpoints of version 1, whose digests are of the arrays.
 
     @property
     def count(self) -> int:
@@ -120,39 +118,33 @@ class Statement:
                 )
         return ""
 
+    @property
+    def domains(self) -> list[cp.Constraint]:
+        """What keeps the variables in the domains of the rows, outside which there are no tangents."""
+        domains = [constraint for row in self.expressions for constraint in row.domain]
+        return [c for c in domains if c.is_dcp() and not is_random(c, self.scenarios)]
+
     def flattened(self) -> "Statement":
-        return self if self.is_as_released else replace(self, rows=flattened(self.rows, self.scenarios))
+        return self if is_first_release() else replace(self, rows=flattened(self.rows, self.scenarios))
 
-    def compile(self, clock: Clock | None = None, *, may_set_aside: bool = False) -> Model:
-        """The model with the present values of its fixed Parameters. The clock limits the pilot solve.
+    def compiled(self, further: list[cp.Constraint], rows: list[cp.Expression]) -> CompiledModel:
+        """The base with `further` constraints, and these rows, as the fixed Parameters stand."""
+        problem = cp.Problem(self.objective, [*self.constraints, *self.definitions, *further])
+        return CompiledModel.of(problem, rows, self.scenarios, self.variables)
 
-        Whoever lets it set loose limits aside must check the answer against them.
+    def scaled(self, clock: Clock, *, may_set_aside: bool = False, linearized: bool = False) -> Model:
+        """The model for the methods. The clock limits the pilot solve.
+
+        Whoever lets it set loose limits aside must check the answer against them. A `linearized` model
+        leaves out the rows, for tangents to stand for them, but they still have their say in the units.
         """
-        system = self._system([], self.expressions)
-        if self.is_as_released:
-            model = model_as_released(system, np.empty(0))
-        else:
-            model = model_of(system, estimated_sizes(system, clock or Clock(), may_set_aside))
+        source = self.compiled(self.domains if linearized else [], self.expressions)
+        sizes = replace(source.estimated_sizes(clock), may_set_aside=may_set_aside)
+        model = Model.of(source, sizes, linearized=linearized)
         if self.scenario_groups is None:
             return model
         row_groups = np.repeat(self.row_groups, [row.size for row in self.expressions])
         return replace(model, exempt=self.scenario_groups[:, None] != row_groups)
-
-    def linearized(self, model: Model, clock: Clock) -> Model:
-        """The compiled `model` without its rows, which tangents stand for. They still set the scales."""
-        domains = [constraint for row in self.expressions for constraint in row.domain]
-        # Tangents exist only inside the domain of a row.
-        fixed = [c for c in domains if c.is_dcp() and not is_random(c, self.scenarios)]
-        if self.is_as_released:
-            return model_as_released(self._system(fixed, []), model.column_scales[: model.layout.size])
-        if not fixed:
-            return model_of(model.system, model.sizes, linearized=True)
-        system = self._system(fixed, self.expressions)
-        return model_of(system, estimated_sizes(system, clock, model.sizes.may_set_aside), linearized=True)
-
-    def _system(self, further: list[cp.Constraint], rows: list[cp.Expression]) -> System:
-        problem = cp.Problem(self.objective, [*self.constraints, *self.definitions, *further])
-        return compile_system(problem, rows, self.scenarios, self.variables)
 
     @property
     def is_affine(self) -> bool:

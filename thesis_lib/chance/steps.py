@@ -109,7 +109,7 @@ class ChanceStep(Summarized):
             return np.empty(0)
         cuts = self._cuts[~np.isin(self._cuts.scenarios, self._removed)]
         program, heads = model.program(cuts)
-        whole = np.flatnonzero(model.steps)
+        whole = np.flatnonzero(model.integer)
         duals = np.abs(multipliers(program, whole, self._z[whole])[heads])
         prices = np.zeros(len(support))
         for place, scenario in enumerate(support):

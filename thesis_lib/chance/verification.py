@@ -148,7 +148,7 @@ def _on_infeasibility(run: Run) -> Verdict:
             "The solver calls the problem infeasible, but finds a point without the objective.", seen=found.z
         )
     program = model.program(pool.relaxation.cuts)[0]
-    least = solve_program(_shifted(program), np.empty(0, np.intp), time_limit=run.time_left(), interior=True)
+    least = solve_program(_shifted(program), time_limit=run.time_left(), interior=True)
     run.time_left()
     if least.status == "infeasible" or model.is_integer:  # The equations clash, or a search has proven it.
         return Verdict()

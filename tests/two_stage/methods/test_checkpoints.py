@@ -18,13 +18,13 @@ from thesis_lib.studies import examples
 KILLED_IN_THE_FIFTH_PASS = """
 import os, signal, sys
 from thesis_lib.studies import examples
-from thesis_lib._engine.two_stage import checkpoint
+from thesis_lib._base import checkpoint_file
 
 def kill(step):
     if step.iteration == 5:
         os.kill(os.getpid(), signal.SIGKILL)
 
-checkpoint.WRITING_SHARE = 1.0
+checkpoint_file.WRITING_SHARE = 1.0
 examples.example_1(40).solve("level", checkpoint=sys.argv[1], callback=kill)
 """
 

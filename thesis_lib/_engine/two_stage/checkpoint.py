@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from thesis_lib._base import stored
+from thesis_lib._base.checkpoint_file import CheckpointFile
 from thesis_lib._engine.solvers.interior.systems import LinkedSystem
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.search import Search
@@ -43,7 +44,6 @@ KIND, VERSION = "two-stage checkpoint", 1
 # The options that shape the cuts. The gap, the limits and the workers may change between calls.
 SHAPING = ("method", "warm_start", "bunch_size", "multicut", "relax")
 RETRACING_SECONDS = 10.0
-WRITING_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,11 @@ def checked_record(model: Model, settings: Settings) -> dict[str, Any]:
     path = settings.checkpoint
     assert path is not None
     own = {"problem": model.fingerprint(), "options": {name: getattr(settings, name) for name in SHAPING}}
-    if not path.exists():
+    if (record := CheckpointFile(path, KIND, VERSION).read()) is None:
         return own | {
             "description": "; ".join(f"{k}: {v}" for k, v in model.describe().items()),
             "entries": [],
         }
-    record = stored.read(path, {KIND: VERSION})
     if record.get("problem") != own["problem"]:
         raise InputError(
             f"The checkpoint {path} belongs to a different problem ({record.get('description')}): the model "
@@ -91,10 +90,11 @@ class Journal(Wrapper):
     def __init__(self, size: int, rule: Rule, recourse: Recourse, search: Search) -> None:
         super().__init__(rule)
         assert search.settings.checkpoint is not None and search.checkpoint is not None
-        self.path, self.recourse, self.groups = search.settings.checkpoint, recourse, recourse.groups
+        self.file = CheckpointFile(search.settings.checkpoint, KIND, VERSION)
+        self.recourse, self.groups = recourse, recourse.groups
         self.record, self.search = search.checkpoint, search
         self.columns, self.cost = search.units.columns[:size], search.units.cost
-        try:
+        with self.file.parsing():
             self.entries = [
                 _entry(entry, size).times(1 / self.columns, 1 / self.cost) for entry in self.record["entries"]
             ]
@@ -104,12 +104,12 @@ class Journal(Wrapper):
             self.incumbent = (
                 np.array(self.record.get("incumbent") or np.zeros(size), float).reshape(size) / self.columns
             )
-        except (LookupError, TypeError, ValueError):
-            raise InputError(f"The checkpoint {self.path} is damaged. Delete it to start afresh.") from None
         if self.record.setdefault("groups", self.groups) != self.groups:
-            raise InputError(f"The checkpoint {self.path} groups the cuts differently. Name another file.")
+            raise InputError(
+                f"The checkpoint {self.file.path} groups the cuts differently. Name another file."
+            )
         self.waiting = deque(self.entries)
-        self.retrace_until = self.next_write = 0.0
+        self.retrace_until = 0.0
 
     @contextmanager
     def kept(self) -> Iterator[None]:
@@ -131,7 +131,7 @@ class Journal(Wrapper):
 
     def propose(self, master: Master, bounds: Bounds) -> Proposal | Verdict:
         if not self.waiting:
-            if time.monotonic() >= self.next_write:
+            if self.file.is_due:
                 self._write()
         elif time.monotonic() > self.retrace_until:
             return Proposal(self.waiting[0].x, bound=self.waiting[0].lower, phase="checkpoint")
@@ -155,7 +155,7 @@ class Journal(Wrapper):
         self.search.offer(self.incumbent, self.upper)
 
     def _write(self) -> None:
-        search, started = self.search, time.monotonic()
+        search = self.search
         self.lower = max(self.lower, search.lower)
         if search.incumbent is not None and search.upper < self.upper:
             self.incumbent, self.upper = search.incumbent, search.upper
@@ -164,9 +164,9 @@ class Journal(Wrapper):
             "upper": self.cost * self.upper,
             "incumbent": self.columns * self.incumbent,
         }
-        entries = {"entries": [_plain(entry.times(self.columns, self.cost)) for entry in self.entries]}
-        stored.write_checkpoint(self.path, KIND, VERSION, self.record | state | entries)
-        self.next_write = started + (time.monotonic() - started) / WRITING_SHARE
+        with self.file.writing() as content:
+            content |= self.record | state
+            content["entries"] = [_plain(entry.times(self.columns, self.cost)) for entry in self.entries]
 
 
 def _plain(entry: _Entry) -> dict[str, Any]:
@@ -195,7 +195,8 @@ class Iterates:
         self.system, self.search, self.record = system, search, search.checkpoint
         self.digest = "" if self.record is None else stored.digest(system.identity())
         self.point: Array | None = None
-        self.count, self.next_write = 0, 0.0
+        self.file = CheckpointFile(search.settings.checkpoint or "", KIND, VERSION)
+        self.count = 0
         self.layout = "stages"
 
     @contextmanager
@@ -213,14 +214,14 @@ class Iterates:
         if self.record is not None:
             self.count += self.point is not None
             self.point = self.system.point()
-            if time.monotonic() >= self.next_write:
+            if self.file.is_due:
                 self._write()
 
     def _resume(self) -> bool:
         saved = None if self.record is None else self.record.get("iterate")
         if saved is None:
             return False
-        try:
+        with self.file.parsing():
             self.layout = saved.get("layout", "matrices")
             if saved["digest"] != self.digest:
                 self.search.notes.append(
@@ -229,17 +230,13 @@ class Iterates:
                 return False
             self.count = int(saved["count"])
             self.system.set_point(np.frombuffer(base64.b64decode(saved["point"], validate=True), "<f8"))
-        except (AttributeError, LookupError, TypeError, ValueError):
-            path = self.search.settings.checkpoint
-            raise InputError(f"The checkpoint {path} is damaged. Delete it to start afresh.") from None
         self.search.notes.append(f"The first {self.count} iterations came from the checkpoint.")
         return True
 
     def _write(self) -> None:
-        path, started = self.search.settings.checkpoint, time.monotonic()
-        if self.record is None or path is None or self.point is None:
+        if self.record is None or self.point is None:
             return
-        text = base64.b64encode(self.point.astype("<f8").tobytes()).decode()
-        iterate = {"digest": self.digest, "layout": self.layout, "count": self.count, "point": text}
-        stored.write_checkpoint(path, KIND, VERSION, self.record | {"iterate": iterate})
-        self.next_write = started + (time.monotonic() - started) / WRITING_SHARE
+        with self.file.writing() as content:
+            text = base64.b64encode(self.point.astype("<f8").tobytes()).decode()
+            iterate = {"digest": self.digest, "layout": self.layout, "count": self.count, "point": text}
+            content |= self.record | {"iterate": iterate}

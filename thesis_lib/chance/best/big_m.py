@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._engine.model.cone_programs import with_rows
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.outer import OuterApproximation
-from thesis_lib.chance.best.program import extended
+from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.best.search import Search, effort_of
-from thesis_lib.chance.model import Cuts, Model
+from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import solve_program
 
-_NO_ROWS = np.empty(0, np.intp)
 _EFFORT = 1e-4  # Of one linear program that starts from the last one's basis.
 
 
@@ -28,9 +28,9 @@ class BigM:
     def __init__(self, search: Search, relaxed: Model) -> None:
         """`relaxed` is a flat model with its mixing sets at their quantiles."""
         self._search, model = search, relaxed
-        program, _ = model.program(model.cuts(_NO_ROWS, _NO_ROWS))
+        program = model.base_program()
         if np.isfinite(search.value):
-            program = extended(program, sp.csr_array(model.cost[None]), np.array([search.value + 1e-7]))
+            program = with_rows(program, sp.csr_array(model.cost[None]), search.value + 1e-7)
         self._outer = OuterApproximation(program)
         width = self._outer.matrix.shape[1]
         self._lower, self._upper = np.full(width, -np.inf), np.full(width, np.inf)
@@ -88,5 +88,5 @@ class BigM:
 
     def _least(self, program: ConeProgram, column: int, sign: float) -> float:
         cost = np.where(np.arange(len(program.c)) == column, sign, 0.0)
-        outcome = solve_program(replace(program, c=cost), _NO_ROWS, time_limit=self._search.seconds_left())
+        outcome = solve_program(replace(program, c=cost), time_limit=self._search.seconds_left())
         return outcome.value - 1e-5 * (1 + abs(outcome.value))

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.best.search import Search, WorkLimitReached
 from thesis_lib.chance.pools.integer import SHORT_SEARCH
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.errors import SolverError
 
 

@@ -23,16 +23,15 @@ _FEW_PAIRS = 200  # So many are not worth choosing from.
 
 def solve_mixing_sets(search: Search, relaxed: Model, mixing_sets: list[MixingSet]) -> None:
     """The program on these mixing sets alone. The others count by their quantiles, which `relaxed` holds."""
-    none = np.empty(0, np.intp)
-    removal = RemovalProgram(search, relaxed, mixing_sets, relaxed.cuts(none, none, dense=False), np.empty(0))
+    removal = RemovalProgram(search, relaxed, mixing_sets, relaxed.no_cuts(dense=False), np.empty(0))
     _solve(search, removal, is_tight=True)
 
 
 def solve_with_big_m(search: Search, relaxed: Model, mixing_sets: list[MixingSet]) -> None:
     """The program on all rows. It leaves the gap open if some M is infinite."""
     is_general = ~np.isin(np.arange(len(relaxed.row_scales)), [mixing.row for mixing in mixing_sets])
-    none, limits, slacks = np.empty(0, np.intp), BigM(search, relaxed), search.slacks_at(search.point)
-    cuts, big_m = relaxed.cuts(none, none, dense=False), np.empty(0)
+    limits, slacks = BigM(search, relaxed), search.slacks_at(search.point)
+    cuts, big_m = relaxed.no_cuts(dense=False), np.empty(0)
     new = _first_pairs(search, np.where(is_general, slacks, -np.inf))
     while new.any() and not search.is_within():
         cuts += relaxed.cuts(*np.nonzero(new), dense=False)

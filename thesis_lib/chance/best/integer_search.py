@@ -5,18 +5,15 @@ counting the violated scenarios judges every move at once, and a tabu search fol
 a move is judged by discarding anew with the integers fixed.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.solvers.cones import Array, Cone, rows_of
+from thesis_lib._engine.solvers.cones import Array, rows_of
 from thesis_lib.chance.best.random_search import RandomSearch
 from thesis_lib.chance.best.search import NOISE, Search
 from thesis_lib.chance.budget import ROUNDING
-from thesis_lib.chance.model import Model, is_linear
-from thesis_lib.chance.system import ONE, Terms
+from thesis_lib.chance.model import Model
 
 _MOST_MOVES = 2000  # Beyond so many, each round draws its own.
 _PATIENCE = 25  # Steps of a search without a gain, for each integer.
@@ -24,7 +21,7 @@ _PATIENCE = 25  # Steps of a search without a gain, for each integer.
 
 def improve_integers(search: Search) -> None:
     moves = _Moves(search.model)
-    if is_linear(search.model) and search.model.steps.all():
+    if search.model.is_linear and search.model.integer.all():
         _tabu_search(search, moves)
     else:
         _descend(search, moves)
@@ -34,11 +31,10 @@ class _Moves:
     """The moves that keep those linear constraints of the base that hold only integers."""
 
     def __init__(self, model: Model) -> None:
-        self.random, self._steps = np.random.default_rng(0), model.steps
-        self.whole, none = np.flatnonzero(model.steps), np.empty(0, np.intp)
-        base = model.program(model.cuts(none, none))[0]
+        self.random, self._width = np.random.default_rng(0), len(model.cost)
+        self.whole, base = np.flatnonzero(model.integer), model.base_program()
         A, is_equation = sp.csr_array(base.A), rows_of(base.cones, "zero")
-        is_pure = abs(A) @ (model.steps == 0) == 0
+        is_pure = abs(A) @ ~model.integer == 0
         upper = np.flatnonzero(is_pure & (is_equation | rows_of(base.cones, "nonneg")))
         lower = np.flatnonzero(is_pure & is_equation)
         self._A = sp.vstack([A[upper], -A[lower]], format="csr")
@@ -63,8 +59,8 @@ class _Moves:
     def _matrix(self, raised: np.ndarray, lowered: np.ndarray) -> sp.csr_array:
         """The number after the last integer's stands for none."""
         count, is_move = len(self.whole), raised != lowered
-        entries = (self._steps[self.whole], (np.arange(count), self.whole))
-        single = sp.csr_array(entries, shape=(count + 1, len(self._steps)))
+        entries = (np.ones(count), (np.arange(count), self.whole))
+        single = sp.csr_array(entries, shape=(count + 1, self._width))
         return single[raised[is_move]] - single[lowered[is_move]]
 
 
@@ -101,7 +97,7 @@ class _Counter:
         self._search, budget, slacks = search, search.choices.budget, search.slacks_at(z)
         places = np.sort(largest(slacks.ravel(), 6 * search.choices.most_removals + 200))
         scenarios, rows = np.divmod(places[slacks.ravel()[places] > -np.inf], slacks.shape[1])
-        program, heads = search.model.program(search.model.cuts(scenarios, rows, dense=False))
+        program, heads = search.model.program_on(scenarios, rows)
         self._slopes, self._sides = sp.csr_array(program.A)[heads].toarray(), program.b[heads]
         distinct, self._starts = np.unique(scenarios, return_index=True)
         weights = np.where(np.isin(distinct, budget.affordable(distinct)), budget.weights[distinct], 1e300)
@@ -136,11 +132,8 @@ def _descend(search: Search, moves: _Moves) -> None:
 
 def _random_search_at(search: Search, z: Array) -> RandomSearch:
     """A walk on the model with the integers fixed as in z."""
-    model, whole = search.model, np.flatnonzero(search.model.steps)
-    count, top = len(whole), sum(cone.size for cone in model.cones)
-    rows, ones = top + np.tile(np.arange(count), 2), np.full(count, ONE)
-    fixing = Terms(rows, np.append(whole, ones), np.tile(ones, 2), np.append(np.ones(count), -z[whole]))
-    base, cones = Terms(*map(np.append, model.base, fixing)), (*model.cones, Cone("zero", count))
+    whole = np.flatnonzero(search.model.integer)
+    fixing = sp.coo_array((np.ones(len(whole)), (np.arange(len(whole)), whole)))
     search.spend(2e-3)
-    fixed = replace(model, base=base, cones=cones, steps=0 * model.steps)
+    fixed = search.model.with_base_rows(fixing, z[whole], "zero").continuous()
     return RandomSearch(search, search.run.new_pool(search.run.statement, fixed))

@@ -15,7 +15,7 @@ from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.best.choices import Choices
 from thesis_lib.chance.budget import ROUNDING
 from thesis_lib.chance.model import Model
-from thesis_lib.chance.system import ONE
+from thesis_lib.chance.row_blocks import ONE
 
 
 @dataclass(frozen=True)

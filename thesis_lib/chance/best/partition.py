@@ -131,7 +131,7 @@ class Partition:
 
     def _solved(self, scenarios: np.ndarray, rows: np.ndarray) -> _Part:
         model = self._model
-        program, heads = model.program(model.cuts(scenarios, rows, dense=False))
+        program, heads = model.program_on(scenarios, rows)
         self._effort = effort_of(program)
         self._search.spend(self._effort)
         outcome = solve_program(program, heads, time_limit=self._search.seconds_left())

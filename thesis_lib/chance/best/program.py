@@ -14,35 +14,20 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
+from thesis_lib._engine.model.cone_programs import with_rows
+from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.algorithms.chance_protocols import Cuts
 from thesis_lib.chance.best.mixing import MixingSet
 from thesis_lib.chance.best.search import Search
-from thesis_lib.chance.model import Cuts, Model
-from thesis_lib.chance.system import ONE, Terms
-
-
-def extended(program: ConeProgram, rows: sp.csr_array, limits: Array) -> ConeProgram:
-    """The program with `rows @ x <= limits`. These may have further columns, which cost nothing."""
-    extra = rows.shape[1] - len(program.c)
-    return ConeProgram(
-        c=np.pad(program.c, (0, extra)),
-        A=sp.vstack([sp.hstack([program.A, sp.csc_array((len(program.b), extra))]), rows], format="csc"),
-        b=np.append(program.b, limits),
-        cones=(*program.cones, Cone("nonneg", len(limits))),
-    )
+from thesis_lib.chance.model import Model
 
 
 def at_the_quantiles(model: Model, mixing_sets: Sequence[MixingSet]) -> Model:
     """The model with each mixing set's row at its quantile, which every removal leaves, in the base."""
     if not mixing_sets:
         return model
-    top = sum(cone.size for cone in model.cones)
     slopes = sp.vstack([mixing.slope for mixing in mixing_sets], format="coo")
-    rows = top + np.append(slopes.row, np.arange(len(mixing_sets)))
-    columns = np.append(slopes.col, np.full(len(mixing_sets), ONE))
-    values = np.append(slopes.data, [mixing.quantile for mixing in mixing_sets])
-    base = Terms(*map(np.append, model.base, Terms(rows, columns, np.full(len(rows), ONE), values)))
-    return replace(model, base=base, cones=(*model.cones, Cone("nonneg", len(mixing_sets))))
+    return model.with_base_rows(slopes, -np.array([mixing.quantile for mixing in mixing_sets]), "nonneg")
 
 
 class RemovalProgram:
@@ -66,10 +51,10 @@ class RemovalProgram:
         column = sp.eye_array(width, format="csr")
 
         switched = (heads[is_switched], self._y(cuts.scenarios[is_switched]) - self._first_y)
-        switches = sp.csc_array((big_m[is_switched], switched), shape=(len(program.b), count))
+        switches = sp.csc_array((big_m[is_switched], switched), shape=(len(program.b), width - self._first_y))
         sides = program.b + np.bincount(heads, big_m, len(program.b))
         A = sp.hstack([program.A, switches], format="csc")
-        program = replace(program, c=np.pad(program.c, (0, count)), A=A, b=sides)
+        program = replace(program, c=np.pad(program.c, (0, width - self._first_y)), A=A, b=sides)
 
         ys = column[self._first_y : first_u]
         spending, room = search.choices.spending(self._units)
@@ -77,8 +62,8 @@ class RemovalProgram:
         if mixing_sets:
             parts += self._mixing_rows(mixing_sets, counts, column)
         rows, limits = zip(*parts, strict=True)
-        self.program = extended(program, sp.vstack(rows, format="csr"), np.concatenate(limits))
-        self.steps = np.pad(model.steps, (0, width - len(model.steps)))
+        self.program = with_rows(program, sp.vstack(rows, format="csr"), np.concatenate(limits))
+        self.steps = np.pad(1.0 * model.integer, (0, width - len(model.integer)))
         self.steps[self._first_y :] = 1.0  # u need not be declared whole, but HiGHS then fixes more of it.
         self.is_switch = np.arange(width) >= self._first_y
 

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.best.conflicts import Conflicts
 from thesis_lib.chance.best.exact import solve_mixing_sets, solve_with_big_m
 from thesis_lib.chance.best.integer_search import improve_integers
@@ -23,7 +24,7 @@ from thesis_lib.chance.best.program import at_the_quantiles
 from thesis_lib.chance.best.random_search import RandomSearch
 from thesis_lib.chance.best.search import NOISE, Search
 from thesis_lib.chance.model import Model
-from thesis_lib.chance.pools.relaxations import Outcome, solve_program
+from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.chance.run import Run
 from thesis_lib.errors import SolverError
 
@@ -102,12 +103,11 @@ class Proof:
                 solve_mixing_sets(search, self._relaxed, mixing_sets)
 
     def _bound(self) -> None:
-        search, relaxed, none = self.search, self._relaxed, np.empty(0, np.intp)
+        search, relaxed = self.search, self._relaxed
         if search.is_within() or search.bound > -np.inf:  # The mixing sets' bound is better than these.
             return
         with self._stage(1.2):
-            program, rows = relaxed.program(relaxed.cuts(none, none))
-            outcome = solve_program(program, rows, time_limit=search.seconds_left())
+            outcome = solve_program(relaxed.base_program(), time_limit=search.seconds_left())
             search.prove(np.inf if outcome.status == "infeasible" else outcome.value)
             if not (search.is_within() or relaxed.is_linearized):
                 Partition(search, relaxed, search.point).balance()

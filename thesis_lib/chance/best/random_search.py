@@ -7,11 +7,11 @@ removal, even at a small loss. Each finds removals that the other does not. The 
 
 import numpy as np
 
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.best.search import Search
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.discarding import Rule, removals
 from thesis_lib.chance.pooling import Pool
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.rules.batches import Batches
 
 _TEMPERATURE = 0.03  # The usual loss that a move may make, as a share of the gap.

@@ -10,10 +10,10 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
+from thesis_lib._engine.solvers.cones import Array, ConeProgram
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.best.choices import Choices
 from thesis_lib.chance.budget import Budget
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.run import Run
 from thesis_lib.errors import SolverError
 
@@ -36,8 +36,7 @@ class Search:
         self.run, self.model, self.gap = run, run.model, gap
         self.choices = Choices(budget, run.statement.scenarios)
         self.failure: SolverError | None = None
-        is_linear = is_polyhedral(sum(self.model.blocks.cones, self.model.cones))
-        self._accuracy = 2e-8 if is_linear and not self.model.is_linearized else 4e-7
+        self._accuracy = 2e-8 if self.model.is_polyhedral and not self.model.is_linearized else 4e-7
         self._deadline, self._last_effort = np.inf, np.inf
         self._is_adopted = False
 

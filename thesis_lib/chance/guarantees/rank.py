@@ -22,7 +22,7 @@ def support_rank(statement: Statement, model: Model | None = None) -> int:
     """`model` is the compiled statement, if that is at hand."""
     rank = Layout(statement.seen_variables).size
     if not (statement.has_black_box or statement.recourse or (model and model.is_linearized)):
-        model = model or statement.compile(Clock(0.0))  # The rank is the same in any units: no pilot solve.
+        model = model or statement.scaled(Clock(0.0))  # The rank is the same in any units: no pilot solve.
         rank = min(rank, _rank(_coefficients(model)))
     return max(rank, 1)
 

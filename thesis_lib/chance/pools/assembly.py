@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from thesis_lib._base.clock import Stopped
-from thesis_lib.chance.model import Model, is_linear
+from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.integer import IntegerRelaxation
 from thesis_lib.chance.pools.linear import HighsRelaxation, SimplexRelaxation
 from thesis_lib.chance.pools.relaxations import Relaxation
@@ -21,7 +21,7 @@ _DENSE_LIMIT = 6_000_000  # Beyond this many entries in the dense matrices, HiGH
 def relaxation_for(model: Model, time_left: Callable[[], float], *, tuned: bool) -> Relaxation:
     if model.is_integer:
         return IntegerRelaxation(model, time_left)
-    if not is_linear(model):
+    if not model.is_linear:
         return Relaxation(model, time_left)
     if tuned and _suits_dense_algebra(model) and _has_time_for_the_kernel(time_left):
         return SimplexRelaxation(model, time_left)
@@ -52,6 +52,6 @@ def separator_for(statement: Statement, model: Model, delta: float, *, tuned: bo
         return TangentSeparator(model, statement.rows, statement.scenarios, delta, 4 if tuned else 1)
     # A row costs a simplex far less than an interior-point method.
     # An integer program costs most, but little for each further row.
-    is_cheap = is_linear(model) or model.is_integer
+    is_cheap = model.is_linear or model.is_integer
     batch = min(3 * len(model.cost) + 20, 200) if is_cheap else model.layout.size + 1
     return RowSeparator(model, statement.slacks(model), delta, batch if tuned else 1)

@@ -6,14 +6,17 @@ Rows are pooled as they turn out to be violated.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
+from thesis_lib._engine.model.cone_programs import with_columns
+from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.model import Model
-from thesis_lib.chance.pools.relaxations import Outcome, solve_program
+from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.chance.pools.slacks import Slacks
 
 _NOISE = 1e-7
@@ -44,18 +47,12 @@ def _solve_on(
     model: Model, scenarios: np.ndarray, rows: np.ndarray, prices: Array, seconds: float
 ) -> tuple[Outcome, Array]:
     """The solution on these pairs, and each scenario's s."""
-    program, heads = model.program(model.cuts(scenarios, rows, dense=False))
+    program, heads = model.program_on(scenarios, rows)
     members, member = np.unique(scenarios, return_inverse=True)
-    (height, width), size = program.A.shape, len(members)
-    allowance = sp.csc_array((-np.ones(len(heads)), (heads, member)), (height, size))
-    signs = sp.csc_array((-np.ones(size), (np.arange(size), width + np.arange(size))), (size, width + size))
-    extended = ConeProgram(
-        c=np.append(np.zeros(width), prices[members]),
-        A=sp.vstack([signs, sp.hstack([program.A, allowance])], format="csc"),
-        b=np.append(np.zeros(size), program.b),
-        cones=(Cone("nonneg", size), *program.cones),
-    )
-    outcome = solve_program(extended, size + heads, time_limit=seconds)
+    height, width = program.A.shape
+    allowance = sp.csc_array((-np.ones(len(heads)), (heads, member)), (height, len(members)))
+    extended = with_columns(replace(program, c=np.zeros(width)), allowance, prices[members])
+    outcome = solve_program(extended, time_limit=seconds)
     allowed = np.zeros(len(prices))
     allowed[members] = outcome.z[width:]
     outcome.z = outcome.z[: len(model.cost)]

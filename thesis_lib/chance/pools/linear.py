@@ -8,16 +8,10 @@ import scipy.sparse as sp
 
 from thesis_lib._base.clock import Stopped
 from thesis_lib._engine.solvers.cones import Array, column_bounds, rows_of
-from thesis_lib.chance.model import Cuts, Model
-from thesis_lib.chance.pools.relaxations import (
-    LARGE,
-    Outcome,
-    ParallelMap,
-    Relaxation,
-    Trials,
-    highs_outcome,
-    linear_program,
-)
+from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
+from thesis_lib.algorithms.discarding import Trials
+from thesis_lib.chance.model import Model
+from thesis_lib.chance.pools.relaxations import LARGE, ParallelMap, Relaxation, highs_outcome, linear_program
 
 if TYPE_CHECKING:
     from thesis_lib._engine.solvers.kernels.simplex import Vertex
@@ -26,11 +20,9 @@ if TYPE_CHECKING:
 class HighsRelaxation(Relaxation):
     """A linear program that HiGHS re-solves from its last basis."""
 
-    name = "HiGHS"
-
     def __init__(self, model: Model, time_left: Callable[[], float]) -> None:
         super().__init__(model, time_left)
-        self._highs = linear_program(model.program(self.cuts)[0], presolve="off")
+        self._highs = linear_program(model.base_program(), presolve="off")
         self._top = self._highs.shape[0]
         self._is_large = len(model.base.row) + 10 * len(model.cost) > LARGE
 
@@ -71,7 +63,7 @@ class SimplexRelaxation(Relaxation):
         from thesis_lib._engine.solvers.kernels.simplex import DenseSimplex  # Loads numba.
 
         super().__init__(model, time_left)
-        base = model.program(self.cuts)[0]
+        base = model.base_program()
         equal = np.flatnonzero(rows_of(base.cones, "zero"))
         A, b = sp.vstack([base.A, -base.A.tocsr()[equal]], format="csr"), np.append(base.b, -base.b[equal])
         A.eliminate_zeros()

@@ -23,7 +23,7 @@ from thesis_lib.chance.model import Model
 from thesis_lib.errors import SolverError
 
 ParallelMap = Callable[..., list[Any]]
-_NONE = np.empty(0)
+_NONE, _NO_ROWS = np.empty(0), np.empty(0, np.intp)
 LARGE = 20_000  # Entries of a program that may take long enough to be worth a thread that waits for Ctrl-C.
 
 
@@ -34,7 +34,7 @@ def linear_program(program: ConeProgram, **options: Any) -> HighsModel:
 
 def solve_program(
     program: ConeProgram,
-    rows: np.ndarray,
+    rows: np.ndarray = _NO_ROWS,
     *,
     time_limit: float | None = None,
     interior: bool = False,
@@ -77,16 +77,17 @@ def highs_outcome(highs: HighsModel, rows: np.ndarray, time_limit: float | None,
 
 
 class Relaxation:
-    name = "Clarabel"
     cuts_per_support = 3  # The size of a good pool: an interior-point method pays dearly for each row.
 
     def __init__(self, model: Model, time_left: Callable[[], float] = lambda: np.inf) -> None:
         """`time_left` gives the seconds that a solve may take, and raises `Stopped` if there are none."""
         self.model, self._time_left = model, time_left
-        self.cuts = model.cuts(np.empty(0, np.intp), np.empty(0, np.intp))
+        self.cuts = model.no_cuts()
         self._assembled: tuple[Cuts, ConeProgram, np.ndarray] | None = None
-        if type(self) is Relaxation and is_polyhedral(sum(model.blocks.cones, model.cones)):
-            self.name = "HiGHS"
+
+    @property
+    def name(self) -> str:
+        return "HiGHS" if self.model.is_polyhedral else "Clarabel"
 
     def add(self, cuts: Cuts) -> None:
         self.cuts += cuts
@@ -104,14 +105,14 @@ class Relaxation:
     def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
         """Solve with the cuts of all scenarios but `without`. `start` is an outcome on fewer cuts."""
         used = self.cuts.scenarios != without
-        outcome = solve_program(*self._program(used), time_limit=self._time_left(), is_over=self._is_over)
+        outcome = self._solve_on(used)
         if outcome.status == "time_limit":
             raise Stopped("time_limit")
         n = len(self.model.cost)
         outcome.z, outcome.ray = outcome.z[:n], None if outcome.ray is None else outcome.ray[:n]
         if outcome.status == "optimal":
             multipliers = np.zeros(len(used))
-            multipliers[used] = outcome.multipliers if self.cuts.planes is None else outcome.multipliers[used]
+            multipliers[used] = outcome.multipliers
             outcome.multipliers = multipliers
         outcome.cuts = len(used)
         return outcome
@@ -143,6 +144,13 @@ class Relaxation:
 
     def trial_effort(self) -> float:
         return self.effort()
+
+    def _solve_on(self, used: np.ndarray) -> Outcome:
+        """The outcome for a mask of the cuts, with a multiplier for each cut that is used."""
+        outcome = solve_program(*self._program(used), time_limit=self._time_left(), is_over=self._is_over)
+        if outcome.status == "optimal" and self.cuts.planes is not None:
+            outcome.multipliers = outcome.multipliers[used]
+        return outcome
 
     def _is_over(self) -> bool:
         try:

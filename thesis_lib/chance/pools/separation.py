@@ -10,8 +10,8 @@ import numpy as np
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import chance_protocols
-from thesis_lib.chance.model import Cuts, Model
-from thesis_lib.chance.pools.relaxations import Outcome
+from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
+from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.slacks import AffineSlacks, Scan, Slacks
 
 

@@ -18,7 +18,7 @@ from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.screening import Screen
 from thesis_lib.chance.pools.tolerances import row_sizes, spread_of, typical_scenarios
-from thesis_lib.chance.system import ONE
+from thesis_lib.chance.row_blocks import ONE
 
 Scenarios = Mapping[cp.Parameter, Array]
 Values = dict[cp.Variable, Array]
@@ -180,14 +180,10 @@ class AffineSlacks:
         self._differences = np.diff(model.theta[typical_scenarios([model.theta])], axis=0)
         # A solver may leave u >= x^2 loose, so rows with such variables take their weights from x itself.
         self._probes: dict[cp.Parameter, Array] = {}
-        if (terms.column >= model.layout.size).any() and model.lifted.values:
+        if (terms.column >= model.layout.size).any() and (lifted := model.source.lifted_parameters):
             basis = np.eye(self._shape[0], self._shape[0] - 1)
-            parts = np.split(
-                basis, np.cumsum([parameter.size for parameter in model.lifted.values])[:-1], axis=1
-            )
-            self._probes = {
-                p: part.reshape(-1, *p.shape) for p, part in zip(model.lifted.values, parts, strict=True)
-            }
+            parts = np.split(basis, np.cumsum([parameter.size for parameter in lifted])[:-1], axis=1)
+            self._probes = {p: part.reshape(-1, *p.shape) for p, part in zip(lifted, parts, strict=True)}
 
     def start_screening(self) -> None:
         """Prepare for many scans at nearby points, if the data are large enough to repay it."""
@@ -246,7 +242,7 @@ class AffineSlacks:
     def _probed_weights(self, z: Array) -> Array:
         model = self._model
         values = model.layout.unpack(model.decision(z))
-        sides = [constraint.args[0] for constraint in model.lifted.problem.constraints[: len(model.markers)]]
+        sides = model.source.lifted_rows
         at = np.hstack([evaluate(g, self._probes, values).reshape(self._shape[0], -1) for g in sides])
         with np.errstate(invalid="ignore"):
             return np.vstack([at[:-1] - at[-1], at[-1]])

@@ -15,9 +15,10 @@ from thesis_lib._base.ranking import largest
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.rows import subgradients
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
 from thesis_lib.chance.black_box import BlackBox
-from thesis_lib.chance.model import Cuts, Model
-from thesis_lib.chance.pools.relaxations import Outcome, solve_program
+from thesis_lib.chance.model import Model
+from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.chance.pools.separation import pairs_above
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scan, Scenarios
 from thesis_lib.errors import InputError, SolverError
@@ -222,6 +223,4 @@ class TangentSeparator:
     @cached_property
     def _centre(self) -> Array:
         """Without an objective, an interior-point method ends well inside the base constraints."""
-        none = np.empty(0, np.intp)
-        program, rows = self.model.program(self.model.cuts(none, none))
-        return solve_program(replace(program, c=0 * program.c), rows, interior=True).z
+        return solve_program(self.model.base_program().without_objective(), interior=True).z

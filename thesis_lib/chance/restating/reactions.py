@@ -94,10 +94,6 @@ def _scaled(stage: Stage, theta: Array, size: int) -> tuple[Stage, Array]:
     count, width = len(theta), stage.shape[1]
     few = np.unique(np.linspace(0, count - 1, 4).astype(np.intp))
     kinds = np.append(np.arange(size), np.tile(np.arange(size, width), len(few)))
-    sizes = replace(
-        fitted(Sample(stage.stacked(theta[few], size), kinds, stage.integer)), may_set_aside=False
-    )
-    columns = np.where(stage.integer, 1.0, 2.0 ** np.round(np.log2(sizes.columns)))
-    return Scaling.of_stage(stage, theta[few], Units(columns, 1.0, sizes, stage.integer)).stage(
-        stage
-    ), columns
+    sizes = fitted(Sample(stage.stacked(theta[few], size), kinds, stage.integer))
+    units = Units.near_one(replace(sizes, may_set_aside=False), stage.integer, stage.c.constant)
+    return Scaling.of_stage(stage, theta[few], units).stage(stage), units.columns

@@ -14,10 +14,10 @@ import numpy as np
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.algorithms.discarding import Removal
 from thesis_lib.chance.budget import ROUNDING, Budget
 from thesis_lib.chance.pooling import Pool
-from thesis_lib.chance.pools.relaxations import Outcome
 from thesis_lib.chance.rules.greedy import best_tied_group
 
 _SHARE = 0.2  # Of the remaining budget, for one batch.

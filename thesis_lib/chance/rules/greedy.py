@@ -6,10 +6,10 @@ place of each. The rule then looks for the tied group that gains most per scenar
 
 import numpy as np
 
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.algorithms.discarding import Removal
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.pooling import Pool
-from thesis_lib.chance.pools.relaxations import Outcome
 
 _MOST_TRIED = 8  # Groups to compare, in the order of their promise. More are tried while none has gained.
 _MOST_LINKS = 6  # Groups to chain, where removing one only brings another tied one to light.

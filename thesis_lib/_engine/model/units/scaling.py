@@ -29,6 +29,7 @@ class Units:
     cost: float
     sizes: Sizes
     integer: np.ndarray
+    scales_every_row: bool = False  # Even where the rows would suit the solvers as they are.
 
     @classmethod
     def of(cls, sizes: Sizes, integer: np.ndarray) -> "Units":
@@ -43,12 +44,21 @@ class Units:
         return cls(columns, cost, sizes, integer)
 
     @classmethod
+    def near_one(cls, sizes: Sizes, integer: np.ndarray, costs: Array) -> "Units":
+        """Every variable, row and cost comes to about one, as the tolerances of pooling assume."""
+        columns = np.where(integer, 1.0, 2.0 ** np.round(np.log2(sizes.columns)))
+        # The largest cost is the unit, unless it is a penalty far above what the objective comes to.
+        largest = float(np.abs(costs * columns[: len(costs)]).max(initial=0)) or 1.0
+        cost = min(largest, max(64 * sizes.cost, largest / 1e9))
+        return cls(columns, cost, sizes, integer, scales_every_row=True)
+
+    @classmethod
     def ones(cls, count: int) -> "Units":
         return cls(np.ones(count), 1.0, Sizes(np.ones(count), 1.0), np.zeros(count, bool))
 
     def __getitem__(self, columns: Any) -> "Units":
         sizes = replace(self.sizes, columns=self.sizes.columns[columns])
-        return Units(self.columns[columns], self.cost, sizes, self.integer[columns])
+        return replace(self, columns=self.columns[columns], sizes=sizes, integer=self.integer[columns])
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,9 @@ class Scaling:
         terms = entries * np.resize(units.sizes.columns, entries.shape[1])
         is_whole = np.resize(units.integer, entries.shape[1])
         is_inequality = rows_of(cones, "nonneg")
-        row_sizes, is_loose = judged_rows(terms, is_whole, rows.mixing @ b, is_inequality)
+        row_sizes, is_loose = _judged_rows(terms, is_whole, rows.mixing @ b, is_inequality)
         is_loose &= units.sizes.may_set_aside
-        is_plain = _are_near_one(row_sizes[~is_loose], units)
+        is_plain = not units.scales_every_row and _are_near_one(row_sizes[~is_loose], units)
         steps = [] if is_plain else rows.steps(row_sizes)
         steps += [sp.eye_array(rows.height, format="csr")[~is_loose]] if is_loose.any() else []
         is_needed = bool(not is_plain or units.cost != 1 or is_loose.any())
@@ -130,7 +140,7 @@ def _are_near_one(row_sizes: Array, units: Units) -> bool:
     return bool((units.columns == 1).all() and ((row_sizes > 2.0**-7) & (row_sizes < 2.0**11)).all())
 
 
-def judged_rows(
+def _judged_rows(
     terms: sp.sparray, is_whole: np.ndarray, b: Array, is_inequality: np.ndarray
 ) -> tuple[Array, np.ndarray]:
     """The size of each row of Ax <= b or Ax = b, and whether it is loose. `b` has a column for each scenario.

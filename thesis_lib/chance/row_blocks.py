@@ -1,0 +1,124 @@
+"""The random rows of a chance constraint, in the form in which pooling takes them one at a time.
+
+The row of the second stage in which g_j <= 0 itself stands is its *head*. Under a nonlinear atom, cvxpy adds
+auxiliary variables and cones. Cones that share such a variable are *connected*. The *block* of row j is its
+head, followed by the connected cones that it uses. A pair of a scenario and a row enters a relaxed problem as
+that block, filled with the scenario's numbers theta.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.solvers.cones import Array, Cone
+
+ONE = -1  # Stands for the constant 1, as a column and as an entry of theta.
+
+
+class Terms(NamedTuple):
+    """A z - b as a sum: term t adds value[t] * theta[source[t]] * z[column[t]] to row[t]."""
+
+    row: np.ndarray
+    column: np.ndarray
+    source: np.ndarray
+    value: Array
+
+    @classmethod
+    def of(cls, stage: Stage) -> "Terms":
+        height, parts = stage.shape[0], []
+        for rows, columns, entries, sign in (
+            (stage.A.rows, stage.A.columns, stage.A.entries, 1.0),
+            (np.arange(height), np.full(height, ONE), stage.b, -1.0),
+        ):
+            fixed, random = np.flatnonzero(entries.constant), entries.linear.sorted_indices().tocoo()
+            values = sign * entries.constant[fixed]
+            parts.append(cls(rows[fixed], columns[fixed], np.full(len(fixed), ONE), values))
+            parts.append(cls(rows[random.row], columns[random.row], random.col, sign * random.data))
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Terms"]) -> "Terms":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def select(self, which: np.ndarray | slice) -> "Terms":
+        return Terms(*(part[which] for part in self))
+
+
+@dataclass(frozen=True)
+class RowBlocks:
+    """The terms of block j are those from starts[j] to starts[j + 1]. Its own columns follow those of z."""
+
+    terms: Terms
+    starts: np.ndarray
+    heights: np.ndarray
+    widths: np.ndarray
+    cones: list[tuple[Cone, ...]]
+
+    @classmethod
+    def of(
+        cls, terms: Terms, cones: tuple[Cone, ...], heads: np.ndarray, size: int, width: int
+    ) -> "RowBlocks":
+        """From the terms of a second stage that has `width` columns, of which the first `size` are z."""
+        of_rows, of_columns = connected_cones(terms, cones, heads, size, width)
+        # A cone without a variable of its own states a domain, and nothing ties it to one row.
+        domains = np.setdiff1d(np.delete(of_rows, heads), of_columns)
+        terms = terms.select(np.argsort(terms.row, kind="stable"))
+        ends, owners = np.searchsorted(terms.row, np.arange(len(of_rows) + 1)), cone_of_each_row(cones)
+        parts, heights, widths, kinds = [terms.select(slice(0))], [], [], []
+        for head in heads:
+            used = terms.column[ends[head] : ends[head + 1]]
+            own = np.union1d(of_columns[used[used >= size]], domains)
+            rows = np.append(head, np.flatnonzero(np.isin(of_rows, own)))
+            columns = np.flatnonzero(np.isin(of_columns, own))
+            part = terms.select(np.concatenate([np.arange(ends[row], ends[row + 1]) for row in rows]))
+            column = np.where(part.column < size, part.column, size + np.searchsorted(columns, part.column))
+            row = np.repeat(np.arange(len(rows)), ends[rows + 1] - ends[rows])
+            parts.append(part._replace(row=row, column=column))
+            heights.append(len(rows))
+            widths.append(len(columns))
+            kinds.append(cut_to(cones, owners[rows]))
+        starts = np.cumsum([len(part.row) for part in parts])
+        return cls(Terms.joined(parts), starts, np.array(heights, np.intp), np.array(widths, np.intp), kinds)
+
+    def filled(self, theta: Array, scenarios: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The terms of each pair, with its scenario's numbers: pair, row within the block, column, value."""
+        counts = self.starts[rows + 1] - self.starts[rows]
+        pair = np.repeat(np.arange(len(rows)), counts)
+        terms = self.terms.select(
+            np.arange(len(pair)) + (self.starts[rows] - np.cumsum(counts) + counts)[pair]
+        )
+        factors = np.where(terms.source == ONE, 1.0, theta[scenarios[pair], terms.source])
+        return pair, terms.row, terms.column, terms.value * factors
+
+
+def connected_cones(
+    terms: Terms, cones: tuple[Cone, ...], heads: np.ndarray, size: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A label for each row and each column. Heads and the first `size` columns connect nothing."""
+    cone = cone_numbers(cones)
+    count = cone.max(initial=-1) + 1
+    links = terms.select((terms.column >= size) & ~np.isin(terms.row, heads))
+    edges = (np.ones(len(links.row)), (cone[links.row], count + links.column))
+    labels = connected_components(sp.csr_array(edges, shape=(count + width,) * 2), directed=False)[1]
+    return labels[cone], labels[count:]
+
+
+def cone_numbers(cones: Sequence[Cone]) -> np.ndarray:
+    """Number the rows so that those of one cone share a number. Each linear row is a cone of its own."""
+    starts = [np.arange(cone.size) < (cone.size if cone.kind in ("zero", "nonneg") else 1) for cone in cones]
+    return np.cumsum(np.concatenate([np.empty(0, bool), *starts])) - 1
+
+
+def cone_of_each_row(cones: tuple[Cone, ...]) -> np.ndarray:
+    return np.repeat(np.arange(len(cones)), [cone.size for cone in cones])
+
+
+def cut_to(cones: tuple[Cone, ...], owners: np.ndarray) -> tuple[Cone, ...]:
+    """The cones of some rows, given the place in `cones` of each. Only a linear cone may lose rows."""
+    runs = np.split(owners, np.flatnonzero(np.diff(owners)) + 1) if len(owners) else []
+    return tuple(cones[run[0]]._replace(size=len(run)) for run in runs)
