@@ -14,7 +14,6 @@ import thesis_lib as tl
 from thesis_lib.chance import risk_interval
 from thesis_lib.chance.guarantees.formulas import log_risk
 from thesis_lib.chance.guarantees.hold_out import HoldOut
-from thesis_lib.chance.guarantees.rank import support_rank
 from thesis_lib.chance.guarantees.theorem import most_covered
 
 EPSILON, BETA, RUNS = 0.1, 0.2, 40
@@ -136,7 +135,7 @@ TALL = np.random.default_rng(0).random((6, 2)) @ np.random.default_rng(1).random
 def test_the_support_rank_is_read_from_the_model_and_not_from_the_data(constraint, rank):
     for data in (np.ones((2, 3)), np.random.default_rng(0).standard_normal((9, 3))):
         problem = tl.ChanceProblem(cp.Minimize(cp.sum_squares(X)), [], [constraint], {XI: data})
-        assert support_rank(problem._statement) == rank
+        assert problem._statement.support_rank() == rank
 
 
 # The choice

@@ -165,7 +165,6 @@ def test_a_bad_choice_is_refused(choice):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"callback": lambda step: "stop"}, "must return True"),
         ({"callback": 3}, "must be a function"),
         ({"method": "extensive", "callback": print}, "does not pool"),
         ({"rule": min}, "needs discard or epsilon"),
@@ -193,3 +192,10 @@ def test_an_exception_of_the_user_arrives_unchanged(options, kind):
     with pytest.raises(kind) as caught:
         problem.solve(options[0], discard=2, **{options[1]: fail})
     assert caught.value is error and error.args == ("scenario 3",) and error.__context__ is None
+
+
+@pytest.mark.parametrize("returned", ["stop", 1, [object()], np.ones(2)])
+def test_only_true_stops_a_solve(returned):
+    plain = Plan().problem.solve(discard=2)
+    result = Plan().problem.solve(discard=2, callback=lambda step: returned)
+    assert (result.status, result.objective) == ("optimal", plain.objective)

@@ -1,97 +1,161 @@
-"""Step 6 of a solve, for every method: from a run's path to the user's Variables and a `ChanceResult`."""
+"""The answer to a `Statement`, in the user's units, and the ways in which a restated solve amends one."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from thesis_lib._base.clock import Stopped
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib.chance.guarantees.rank import support_rank
-from thesis_lib.chance.guarantees.theorem import Sample
-from thesis_lib.chance.path import Step
-from thesis_lib.chance.result import ChanceResult
-from thesis_lib.chance.run import Run
+from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.chance.options import Options
+from thesis_lib.chance.statement import Statement
+from thesis_lib.chance.violations import Violations
 
 
-def report(run: Run, method: str) -> ChanceResult:
-    model, path, layout = run.model, run.path, run.model.layout
-    steps = path.steps or [Step.without_solution(-1, 0.0)]
-    points = np.array([np.full(len(model.cost), np.nan) if step.z is None else step.z for step in steps])
-    objectives = model.cost_scale * (points @ model.cost) + model.offset
-    if not np.isnan(path.objective):
-        objectives[-1] = path.objective
-    infinite = {"infeasible": np.inf, "unbounded": -np.inf}.get(path.status)
-    layout.assign(None if path.z is None else model.decision(path.z))
-    # The last column stands for the entries of a Variable that are always zero.
-    decisions = np.pad((points * model.column_scales)[:, : layout.size], [(0, 0), (0, 1)])
-    names = _unique_names(layout)
-    ever_removed = [*path.put_back, *(step.scenario for step in steps[1:])]
-    if run.options.has_client:
-        path.note("This method ran on local threads, not on the Dask cluster.")
-    trade_off = {
-        "removals": np.arange(len(steps)) if len(steps) > 1 else [len(path.removed) + len(path.put_back)],
-        "scenario": [step.scenario for step in steps],
-        "objective": objectives,
-        "violation": [step.violation for step in steps],
-        "seconds": [step.seconds for step in steps],
-    }
-    return ChanceResult(
-        status=path.status,
-        objective=float(objectives[-1] if infinite is None else infinite * np.sign(model.cost_scale)),
-        bound=float(_bound_of(run, objectives[-1])),
-        max_violation=path.max_violation,
-        discarded=np.array(path.removed, np.intp),
-        put_back=np.setdiff1d(ever_removed, path.removed).astype(np.intp),
-        support=np.sort(steps[-1].support),
-        trade_off=pd.DataFrame(trade_off),
-        method=method,
-        engine=run.engine,
-        iterations=run.pool.iterations,
-        seconds=run.clock.seconds,
-        message=path.message,
-        _decisions={names[v.id]: decisions[:, layout.columns(v)] for v in layout.variables},
-        _names=names,
-        _sample=replace(_sample_of(run), withheld=_unmet_premise(run)),
-    )
+def relative_distance(objective: float, bound: float) -> float:
+    """The most that a better removal could gain, as a share of the objective."""
+    if bound == objective:
+        return 0.0
+    distance = abs(objective - bound)
+    return distance / abs(objective) if 0 < abs(objective) < np.inf else distance * np.inf
 
 
-def _bound_of(run: Run, objective: float) -> float:
-    """In the user's units. Without removals there is no choice, and the answer is its own bound."""
-    model, path = run.model, run.path
-    bound = path.bound
-    if run.options.method == "cvar":
-        return np.nan
-    if not run.options.removals and path.status in ("optimal", "infeasible"):
-        bound = np.inf
-    if path.z is not None and bound >= model.cost @ path.z:
-        return objective
-    bound = model.cost_scale * bound + model.offset
-    return objective if (bound - objective) * model.cost_scale > 0 else bound
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Fields that a `ChanceResult` has too mean the same as there."""
+
+    status: str
+    objective: float
+    bound: float
+    max_violation: float
+    discarded: np.ndarray
+    put_back: np.ndarray
+    support: np.ndarray
+    trade_off: pd.DataFrame
+    decisions: dict[cp.Variable, Array]  # Each Variable's value at each row of `trade_off`, or NaN.
+    engine: str
+    iterations: int
+    seconds: float
+    message: str
+    withheld: str  # The premise of a certificate that the answer does not meet.
+    support_rank: int | None  # If the options ask for it.
+    duals: Callable[[Any, int], Any] | None  # What finds a part of a constraint's `dual_value`.
+    by_group: dict[str, np.ndarray] = field(default_factory=dict)  # What each named group discards.
+
+    @property
+    def gap(self) -> float:
+        return relative_distance(self.objective, self.bound)
+
+    def values_at(self, row: int) -> dict[cp.Variable, Array]:
+        return {variable: values[row] for variable, values in self.decisions.items()}
+
+    def vectors(self, layout: Layout) -> Array:
+        """The decision at each row of the trade-off, in the order of `layout`."""
+        padded = np.zeros((len(self.trade_off), layout.size + 1))
+        for variable in layout.variables:
+            padded[:, layout.columns(variable)] = self.decisions[variable]
+        return padded[:, :-1]
+
+    def discarded_by_group(self, statement: Statement) -> list[np.ndarray]:
+        return [self.by_group.get(group.name, self.discarded) for group in statement.chance_groups]
+
+    def pass_on_stop(self) -> None:
+        """What stopped one solve stops those around it."""
+        if self.status in ("time_limit", "interrupted"):
+            raise Stopped(self.status)
+
+    def with_decisions(self, statement: Statement, vectors: Array) -> "Answer":
+        """With these decisions in its rows, valued by the statement's own objective."""
+        layout, objectives = Layout(statement.variables), self.trade_off["objective"].to_numpy(copy=True)
+        for row in np.flatnonzero(np.isfinite(vectors).all(axis=1)):
+            is_repeated = row > 0 and np.array_equal(vectors[row], vectors[row - 1])
+            objectives[row] = (
+                objectives[row - 1] if is_repeated else statement.value(layout.unpack(vectors[row]))
+            )
+        return replace(
+            self,
+            objective=float(objectives[-1]) if np.isfinite(self.objective) else self.objective,
+            trade_off=self.trade_off.assign(objective=objectives),
+            decisions=by_variable(layout, vectors),
+        )
+
+    def with_only(self, rows: list[int]) -> "Answer":
+        """With only these rows of its trade-off."""
+        decisions = {variable: values[rows] for variable, values in self.decisions.items()}
+        return replace(self, trade_off=self.trade_off.iloc[rows].reset_index(drop=True), decisions=decisions)
+
+    def with_discarded(self, statement: Statement, by_group: list[np.ndarray]) -> "Answer":
+        """With these scenarios discarded from each group of chance constraints."""
+        jointly = np.array(list(dict.fromkeys(i for own in by_group for i in own.tolist())), np.intp)
+        groups = zip(statement.chance_groups, by_group, strict=True)
+        return replace(
+            self,
+            discarded=jointly,
+            put_back=np.setdiff1d(np.append(self.put_back, self.discarded), jointly),
+            by_group={group.name: own for group, own in groups if group.name},
+        )
+
+    def without_bound(self) -> "Answer":
+        """For a solve whose model was not quite the user's."""
+        return replace(self, bound=np.nan)
+
+    def without_solution(self, status: str) -> "Answer":
+        """For a solve that was stopped before its decision had been checked."""
+        nothing, last = np.empty(0, np.intp), self.with_only([-1])
+        return replace(
+            last,
+            status=status,
+            objective=np.nan,
+            max_violation=np.nan,
+            discarded=nothing,
+            put_back=nothing,
+            support=nothing,
+            trade_off=last.trade_off.assign(removals=0, scenario=-1, objective=np.nan),
+            decisions={variable: np.nan * values for variable, values in last.decisions.items()},
+            by_group=dict.fromkeys(self.by_group, nothing),
+        )
+
+    def ending_on(self, final: "Answer", statement: Statement) -> "Answer":
+        """With the solution of `final`, which was made for the scenarios that this answer keeps."""
+        violations = Violations(statement, statement.scenarios)
+        vectors = self.vectors(violations.layout)
+        vectors[-1] = final.vectors(violations.layout)[-1]
+        removed = enumerate(self.discarded_by_group(statement))
+        still = [own[violations.violated(vectors[-1], own)[group]] for group, own in removed]
+        return replace(
+            self.with_decisions(statement, vectors).with_discarded(statement, still),
+            support=final.support,
+            max_violation=final.max_violation,
+            withheld=final.withheld,
+            duals=final.duals,
+        )
 
 
-def _sample_of(run: Run) -> Sample:
-    """The support rank is read from the compiled model, unless it has already set the removals."""
-    sample = run.options.sample
-    if not sample.is_rank or sample.epsilon or sample.obstacle or run.options.is_candidate:
-        return sample
-    return replace(sample, variables=support_rank(run.statement, run.model))
+# A way to solve. One that restates the problem calls another.
+Solver = Callable[[Statement, Options], Answer]
 
 
-def _unmet_premise(run: Run) -> str:
-    """Every statement about the risk takes it that the kept scenarios hold."""
-    if not run.path.missed:
-        return ""
-    is_own = run.options.delta is not None
-    return (
-        f"the solution violates {run.path.missed:,} of the scenarios that were kept, by up to "
-        f"{run.path.max_violation:.3g}. "
-        + ("Give a smaller delta." if is_own else "If the data have a large common offset, subtract it.")
-    )
+def by_variable(layout: Layout, vectors: Array) -> dict[cp.Variable, Array]:
+    """The inverse of `Answer.vectors`."""
+    padded = np.pad(vectors, [(0, 0), (0, 1)])  # The last column stands for entries that are always zero.
+    return {variable: padded[:, layout.columns(variable)] for variable in layout.variables}
 
 
-def _unique_names(layout: Layout) -> dict[int, str]:
-    names: dict[int, str] = {}
-    for variable in layout.variables:
-        is_taken = variable.name() in names.values()
-        names[variable.id] = f"{variable.name()}#{len(names)}" if is_taken else variable.name()
-    return names
+def better_of(earlier: Answer, later: Answer, statement: Statement) -> Answer:
+    """Of two answers to one problem, that with the better objective, with the tighter of their bounds.
+
+    A tie goes to the later one.
+    """
+    sign = statement.sign
+    old, new = (np.inf if np.isnan(one.objective) else sign * one.objective for one in (earlier, later))
+    bound = np.minimum(np.fmax(sign * earlier.bound, sign * later.bound), min(old, new))
+    return replace(earlier if old < new else later, bound=float(sign * bound))
+
+
+def excusing(statement: Statement, answer: Answer) -> Statement:
+    """The statement without the scenarios that the answer discards."""
+    return replace(statement, excused=answer.discarded_by_group(statement))

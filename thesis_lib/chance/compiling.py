@@ -90,7 +90,7 @@ class CompiledModel:
         place[~columns] = size + np.arange(np.count_nonzero(~columns))
         if rows.any() or len(moved):
             first = first.joined(_rearranged(second, np.flatnonzero(rows), place, size), first.shape[1])
-        second = _rearranged(second, np.flatnonzero(~rows), place, size + np.count_nonzero(~columns))
+        second = _rearranged(second, np.flatnonzero(~rows), place, size + int((~columns).sum()))
         return Program(first, second, size, self.program.scenarios), np.cumsum(~rows)[self.heads] - 1
 
     @cached_property

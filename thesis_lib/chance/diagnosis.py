@@ -1,8 +1,8 @@
 """Why a chance-constrained problem is infeasible or unbounded while all its scenarios are kept."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -23,78 +23,54 @@ from thesis_lib._engine.model.restating import restated_chance
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.result import ChanceResult
-from thesis_lib.chance.statement import is_random
+from thesis_lib.chance.statement import Statement, is_random
 from thesis_lib.errors import SolverError
 
-
-class Given(NamedTuple):
-    """The arguments of `ChanceProblem`, once they have been checked."""
-
-    objective: cp.Minimize | cp.Maximize
-    constraints: list[Any]
-    chance_constraints: list[Any] | dict[str, list[Any]]
-    scenarios: Any
-    probabilities: Array | None
-    recourse: Sequence[cp.Variable]
-
-    @property
-    def groups(self) -> dict[str, list[Any]]:
-        """The chance constraints, by how the user would write each list."""
-        if isinstance(self.chance_constraints, dict):
-            return {f"chance_constraints[{name!r}]": own for name, own in self.chance_constraints.items()}
-        return {"chance_constraints": self.chance_constraints}
-
-    @property
-    def chance(self) -> list[Any]:
-        return [part for group in self.groups.values() for part in group]
-
-    @property
-    def has_black_box(self) -> bool:
-        return any(isinstance(part, BlackBox) for part in self.chance)
+# Solves the `ChanceProblem` of these arguments with every scenario kept.
+Solve = Callable[..., ChanceResult]
 
 
-def as_lists(constraints: Any) -> Any:
-    """A list, or a dict of lists, that can be read twice and that the user's later changes leave alone."""
-    if isinstance(constraints, Mapping):
-        return {name: as_lists(own) for name, own in constraints.items()}
-    return (
-        []
-        if constraints is None
-        else list(constraints)
-        if isinstance(constraints, Iterable)
-        else [constraints]
-    )
-
-
-def diagnosis(
-    given: Given, solve: Callable[[Given], ChanceResult], last: ChanceResult | None, progress: bool
-) -> Diagnosis:
-    """`solve` keeps every scenario. The `last` result may have become unbounded by removing some."""
-    written = _written(given)
+def diagnosis(statement: Statement, solve: Solve, last: ChanceResult | None, progress: bool) -> Diagnosis:
+    """The `last` result may have become unbounded by removing some scenarios."""
+    written = _named_model(statement)
     found = why_infeasible(written, "The constraints without random data", progress=progress)
     if found is not None:
         return found
-    with _values_kept(given, written.decided):
+    with _values_kept(statement, written.decided):
         try:
-            status = solve(given).status
+            status = solve(*statement.arguments).status
         except SolverError:
             status = "failed"
-        if status == "infeasible" and given.has_black_box:
-            return _of_black_boxes(given, written, solve)
+        if status == "infeasible" and statement.has_black_box:
+            return _of_black_boxes(statement, written, solve)
     if status == "optimal" and last is not None and last.status == "unbounded" and len(last.discarded):
         return why_unbounded(written, np.setdiff1d(written.possible, last.discarded))
-    if given.has_black_box and status not in ("unbounded", "interrupted"):
+    if statement.has_black_box and status not in ("unbounded", "interrupted"):
         return nothing_found(status)
     return when_feasible(written, status)
 
 
-def _written(given: Given) -> NamedModel:
+def _lists(statement: Statement) -> dict[str, list[Any]]:
+    """The user's lists of constraints, by how the user would name each."""
+    _, constraints, chance, *_ = statement.arguments
+    if not isinstance(chance, dict):
+        return {"constraints": constraints, "chance_constraints": chance}
+    return {"constraints": constraints} | {
+        f"chance_constraints[{name!r}]": own for name, own in chance.items()
+    }
+
+
+def _parts(statement: Statement) -> list[Any]:
+    return [part for parts in _lists(statement).values() for part in parts]
+
+
+def _named_model(statement: Statement) -> NamedModel:
     """The model without its black boxes. Whatever varies with the scenario is its second stage."""
-    scenarios, reacting = given.scenarios, {variable.id for variable in given.recourse}
-    stated = [part for part in given.constraints + given.chance if not isinstance(part, BlackBox)]
-    places = places_in("constraints", given.constraints)
-    for place, group in given.groups.items():
-        places |= places_in(place, group)
+    scenarios, reacting = statement.scenarios, {variable.id for variable in statement.recourse}
+    stated = [part for part in _parts(statement) if not isinstance(part, BlackBox)]
+    places: dict[int, str] = {}
+    for place, parts in _lists(statement).items():
+        places |= places_in(place, parts)
     certain, rows = [], []
     for part in stated:
         if is_random(part, scenarios) or any(variable.id in reacting for variable in part.variables()):
@@ -102,30 +78,27 @@ def _written(given: Given) -> NamedModel:
             rows += [stand_for(plain, part), *added]
         else:
             certain.append(part)
-    first = plainly(cp.Problem(given.objective, certain), "the objective or constraints")
+    first = plainly(cp.Problem(statement.arguments[0], certain), "the objective or constraints")
     second = cp.Problem(cp.Minimize(0), rows)
     if is_random(first.objective, scenarios):
         first, second = cp.Problem(second.objective, first.constraints), cp.Problem(first.objective, rows)
-    variables = {v.id: v for part in (first, second, *given.chance) for v in part.variables()}
+    boxes = [row for row in statement.rows if isinstance(row, BlackBox)]
+    variables = {v.id: v for part in (first, second, *boxes) for v in part.variables()}
     decided = [variable for variable in variables.values() if variable.id not in reacting]
-    weights = (
-        np.full(scenarios.count, 1 / scenarios.count) if given.probabilities is None else given.probabilities
-    )
-    return NamedModel(
-        first, second, decided, scenarios, weights, EntryNames.from_tables(scenarios, [first, second]), places
-    )
+    names = EntryNames.from_tables(scenarios, [first, second])
+    return NamedModel(first, second, decided, scenarios, statement.weights, names, places)
 
 
-def _of_black_boxes(given: Given, written: NamedModel, solve: Callable[[Given], ChanceResult]) -> Diagnosis:
+def _of_black_boxes(statement: Statement, written: NamedModel, solve: Solve) -> Diagnosis:
     """All else is feasible, so the least excess that the boxes must be allowed is found by a solve."""
-    excess, parts, constraints = cp.Variable(nonneg=True), [], list(given.constraints)
-    for part in given.chance:
+    excess, parts, constraints = cp.Variable(nonneg=True), [], list(statement.arguments[1])
+    for part in _parts(statement)[len(constraints) :]:
         parts.append(_with_excess(part) if isinstance(part, BlackBox) else part)
         if isinstance(part, BlackBox):
             constraints.append(parts[-1].variable == cp.hstack([cp.vec(part.variable, order="C"), excess]))
 
     def least_excess(kept: np.ndarray) -> ChanceResult:
-        return solve(Given(cp.Minimize(excess), constraints, parts, given.scenarios.take(kept), None, ()))
+        return solve(cp.Minimize(excess), constraints, parts, statement.scenarios.take(kept))
 
     whole = least_excess(written.possible)
 
@@ -160,10 +133,10 @@ def _with_excess(box: BlackBox) -> BlackBox:
 
 
 @contextmanager
-def _values_kept(given: Given, decided: list[cp.Variable]) -> Iterator[None]:
+def _values_kept(statement: Statement, decided: list[cp.Variable]) -> Iterator[None]:
     """The solves of a diagnosis must not replace the user's solution."""
     values = [(variable, variable.value) for variable in decided]
-    stated = [part for part in given.constraints + given.chance if not isinstance(part, BlackBox)]
+    stated = [part for part in _parts(statement) if not isinstance(part, BlackBox)]
     duals = [(constraint, constraint.dual_variables) for constraint in stated]
     try:
         yield

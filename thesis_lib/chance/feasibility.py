@@ -15,6 +15,7 @@ from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.discarding import removals
 from thesis_lib.chance.pools.excess import least_excess
+from thesis_lib.chance.pools.slacks import slacks_of
 from thesis_lib.chance.rules.greedy import Greedy
 from thesis_lib.chance.run import Run
 
@@ -85,7 +86,7 @@ def _by_largest_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
 def _by_total_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
     """Sets whose removal seems to leave a solution."""
     model = run.statement.scaled(run.clock) if run.model.is_linearized else run.model
-    slacks = run.statement.slacks(model)
+    slacks = slacks_of(run.statement, model)
     pooled = np.zeros((slacks.count, len(model.row_scales)), bool)
     is_removable = np.isin(np.arange(slacks.count), budget.affordable(np.arange(slacks.count)))
     removed: list[int] = []

@@ -35,6 +35,7 @@ def checked_statement(
     arrays = checked_scenarios(scenarios)
     hard = _listed("constraints", constraints, (cp.Constraint,))
     named = _named_groups(chance_constraints, arrays)
+    written = objective, hard, named.get("", named)
     reacting = _checked_recourse(recourse, objective, [part for parts in named.values() for part in parts])
 
     def varies(part: Any) -> bool:
@@ -70,6 +71,7 @@ def checked_statement(
         row_groups=[number for number, own in enumerate(rows) for _ in own],
         probabilities=probabilities,
         recourse=list(reacting.values()),
+        arguments=(*written, arrays, probabilities, list(reacting.values())),
     )
     _check_variables(statement)
     _check_convexity(objective, hard, chance, arrays)

@@ -6,7 +6,6 @@ from thesis_lib.chance.best.proof import Proof
 from thesis_lib.chance.discarding import Rule, discard
 from thesis_lib.chance.feasibility import first_solution
 from thesis_lib.chance.rules.greedy import Greedy
-from thesis_lib.chance.rules.own import own_rule
 from thesis_lib.chance.run import Run
 
 
@@ -16,14 +15,14 @@ def pool_and_discard(run: Run) -> None:
         incumbent = Proof(run).find_any()
     if incumbent is not None:
         discard(run, incumbent, run.budget, _rule_of(run))
-        if run.options.sample.epsilon:
+        if run.options.counts_violated:
             _replace_those_put_back(run)
     if run.options.is_exact and run.options.removals:
         Proof(run).close_gap()
 
 
 def _rule_of(run: Run) -> Rule:
-    return Greedy(persistent=True) if run.options.functions.rule is None else partial(own_rule, run)
+    return Greedy(persistent=True) if run.options.rule is None else partial(run.options.rule, run)
 
 
 def _replace_those_put_back(run: Run) -> None:

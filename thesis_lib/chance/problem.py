@@ -3,16 +3,18 @@
 minimize f(x)   subject to   x in X,   P(g(x, xi) <= 0) >= 1 - epsilon.                        (4.1.1)
 """
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import fields, replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
-from thesis_lib._base import checks
-from thesis_lib._base.clock import Clock
+from thesis_lib._base import callbacks, checks
 from thesis_lib._base.display import SEE_DIAGNOSIS, Summarized, abridged
 from thesis_lib._base.labels import labels_of, naming_scenarios
 from thesis_lib._base.scenario_data import checked_probabilities, in_scenario_order
@@ -21,48 +23,23 @@ from thesis_lib._engine.model.duals import fill_in
 from thesis_lib._engine.model.first_release import as_first_release
 from thesis_lib._engine.model.restating import Auxiliary, completed
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib.chance import methods
-from thesis_lib.chance.answer import report
+from thesis_lib.chance.answer import Answer
+from thesis_lib.chance.arguments import Request, checked_request, ignored_options
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.checkpoint import is_of_version_1
-from thesis_lib.chance.claims import qualified
-from thesis_lib.chance.diagnosis import Given, as_lists, diagnosis
+from thesis_lib.chance.diagnosis import diagnosis
+from thesis_lib.chance.guarantees.hold_out import HoldOut
+from thesis_lib.chance.guarantees.sequence import solve_by_hold_out
 from thesis_lib.chance.inputs import checked_statement
-from thesis_lib.chance.options import Options, checked_options
-from thesis_lib.chance.prices import duals_of
-from thesis_lib.chance.repair import verified
-from thesis_lib.chance.restating.layers import solve_restated
-from thesis_lib.chance.result import ChanceResult
-from thesis_lib.chance.run import Run
+from thesis_lib.chance.result import TIME_SERIES, ChanceResult, Estimate
+from thesis_lib.chance.solving import solved
 from thesis_lib.chance.statement import Statement
-from thesis_lib.chance.steps import ChanceStep, UserError
-from thesis_lib.chance.violations import Estimate, Violations
+from thesis_lib.chance.steps import ChanceStep
+from thesis_lib.chance.violations import Violations, recourse_obstacle
 from thesis_lib.errors import InputError
 
-
-def _solve(statement: Statement, name: str, given: dict[str, Any]) -> ChanceResult:
-    """The six steps of every solve. One that is restated or certified by hold-out repeats the last five."""
-    methods.check(name, statement, given)
-    options = checked_options(statement, name, given)  # 1. Check the options.
-    if statement.extensions or options.hold_out:
-        result = solve_restated(_solve_plain, statement, options)
-    else:
-        result = _solve_plain(statement, options)
-    fill_in(statement.constraints, result._duals if result.status == "optimal" else None)
-    result = qualified(result, statement, options, wants_certificate=given["epsilon"] is not None)
-    message = f"{result.message} {methods.ignored_options(name, given)}".strip()
-    return replace(result, message=message, _duals=None)
-
-
-def _solve_plain(statement: Statement, options: Options) -> ChanceResult:
-    clock = Clock(options.time_limit)
-    statement, method = statement.flattened(), methods.METHODS[options.method]  # 2. Choose a method.
-    linearized = method.uses_tangents or statement.has_black_box
-    model = statement.scaled(clock, may_set_aside=True, linearized=linearized)  # 3. Compile the model.
-    run = Run(statement, model, options, clock)
-    run.carry_out(method.solve)  # 4. Run it.
-    run = verified(run, method.solve)  # 5. Verify the answer.
-    return replace(report(run, method.name), _duals=duals_of(run))  # 6. Report.
+_TIMES = ("datetime64", "datetime", "date", "period", "time", "timedelta64")
+_WRITTEN_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)|\d\d?[./]\d\d?[./]\d{4}")
 
 
 class ChanceProblem(Summarized):
@@ -88,9 +65,8 @@ class ChanceProblem(Summarized):
         probabilities: Any = None,
         recourse: Sequence[cp.Variable] = (),
     ) -> None:
-        listed = objective, as_lists(constraints), as_lists(chance_constraints)
-        self._statement = statement = checked_statement(*listed, scenarios, probabilities, recourse)
-        self._given = Given(*listed, statement.scenarios, statement.probabilities, statement.recourse)
+        arguments = objective, constraints, chance_constraints, scenarios, probabilities, recourse
+        self._statement = checked_statement(*arguments)
         self._last: ChanceResult | None = None
         self._variables = Layout(self._statement.variables)
 
@@ -111,7 +87,7 @@ class ChanceProblem(Summarized):
         time_limit: float | None = None,
         checkpoint: FilePath | None = None,
         progress: bool = True,
-        callback: Callable[[ChanceStep], bool | None] | None = None,
+        callback: Callable[[ChanceStep], Any] | None = None,
         rule: Callable[[ChanceStep], Any] | None = None,
     ) -> ChanceResult:
         """Solve, and fill in each `Variable.value` and the `dual_value` of each deterministic constraint.
@@ -153,20 +129,14 @@ class ChanceProblem(Summarized):
         A step also has `objective`, `value(variable)`, `multipliers`, `pool` and `removed`.
         """
         given = {name: value for name, value in locals().items() if name not in ("self", "method")}
-        labels, raised = labels_of(self._statement.scenarios), None
-        try:
-            with naming_scenarios(labels):
-                if is_of_version_1(checkpoint):
-                    with as_first_release():
-                        result = _solve(checked_statement(*self._given), method, given)
-                else:
-                    result = _solve(self._statement, method, given)
-        except UserError as carrier:
-            raised = carrier.args[0]
-        if raised is not None:  # Outside the handler, so that it keeps its own cause and context.
-            raise raised
-        if result.status in ("infeasible", "unbounded"):
-            result = replace(result, message=f"{result.message} {SEE_DIAGNOSIS}".strip())
+        labels, is_old = labels_of(self._statement.scenarios), is_of_version_1(checkpoint)
+        with (
+            callbacks.UsersErrors(),
+            naming_scenarios(labels),
+            as_first_release() if is_old else nullcontext(),
+        ):
+            statement = checked_statement(*self._statement.arguments) if is_old else self._statement
+            result = _solve(statement, method, given)
         self._last = result if labels is None else result._labelled(labels)
         return self._last
 
@@ -177,11 +147,12 @@ class ChanceProblem(Summarized):
         Variables that run away. It is empty if nothing is wrong.
         """
 
-        def solve(given: Given) -> ChanceResult:
-            method = "linearized" if given.has_black_box else "pool_discard"
-            return ChanceProblem(*given).solve(method, progress=progress)
+        method = "linearized" if self._statement.has_black_box else "pool_discard"
 
-        return diagnosis(self._given, solve, self._last, progress)
+        def solve(*arguments: Any) -> ChanceResult:
+            return ChanceProblem(*arguments).solve(method, progress=progress)
+
+        return diagnosis(self._statement, solve, self._last, progress)
 
     def violation(
         self, scenarios: Mapping[cp.Parameter, Any], confidence: float = 0.95, *, probabilities: Any = None
@@ -203,9 +174,13 @@ class ChanceProblem(Summarized):
             ordered = in_scenario_order(probabilities, fresh, "probabilities")
             probabilities = checked_probabilities(ordered, fresh.count)
         confidence = checks.probability("confidence", confidence)
-        if obstacle := self._statement.recourse_obstacle:
+        if obstacle := recourse_obstacle(self._statement):
             warnings.warn(f"The estimate may be too low: {obstacle}", stacklevel=2)
-        return Violations(self._statement, fresh).estimate(decision, confidence, probabilities)
+        table = Violations(self._statement, fresh).violated(decision)
+        jointly = Estimate.of(table.any(axis=0), confidence, probabilities)
+        groups = zip(self._statement.chance_groups, table, strict=True)
+        jointly.groups = {g.name: Estimate.of(row, confidence, probabilities) for g, row in groups if g.name}
+        return jointly
 
     def _summary(self) -> dict[str, str]:
         def listed(leaves: Any) -> str:
@@ -220,3 +195,77 @@ class ChanceProblem(Summarized):
         rows["random parameters"] = listed(statement.scenarios)
         known = "" if statement.probabilities is None else ", with probabilities"
         return rows | {"scenarios": f"{statement.count:,}{known}"}
+
+
+def _solve(statement: Statement, method: str, given: dict[str, Any]) -> ChanceResult:
+    """Check the arguments, solve, fill in the Variables and the dual values, and report."""
+    request = checked_request(statement, method, given)
+    if request.hold_out:
+        answer, passed = solve_by_hold_out(statement, request.options, request.hold_out)
+    else:
+        answer, passed = solved(statement, request.options), None
+    layout = Layout(statement.variables)
+    decision = answer.vectors(layout)[-1]
+    layout.assign(decision if np.isfinite(decision).all() else None)
+    Layout(statement.recourse).assign(None)  # They have a value for each scenario, and so no single one.
+    fill_in(statement.constraints, answer.duals if answer.status == "optimal" else None)
+    return _qualified(_result_of(answer, statement, request, passed), request, given)
+
+
+def _result_of(
+    answer: Answer, statement: Statement, request: Request, passed: HoldOut | None
+) -> ChanceResult:
+    names: dict[int, str] = {}
+    for variable in statement.variables:
+        is_taken = variable.name() in names.values()
+        names[variable.id] = f"{variable.name()}#{len(names)}" if is_taken else variable.name()
+    sample = replace(
+        request.sample,
+        variables=answer.support_rank or request.sample.variables,
+        withheld=answer.withheld or recourse_obstacle(statement),
+        is_dated=_are_dates(labels_of(statement.scenarios)),
+    )
+    return ChanceResult(
+        **{
+            field.name: getattr(answer, field.name)
+            for field in fields(ChanceResult)
+            if hasattr(answer, field.name)
+        },
+        method=request.options.method,
+        _decisions={names[variable.id]: answer.decisions[variable] for variable in statement.variables},
+        _names=names,
+        _sample=sample,
+        _hold_out=passed,
+        _by_group=answer.by_group,
+        _probabilities=statement.probabilities,
+    )
+
+
+def _qualified(result: ChanceResult, request: Request, given: dict[str, Any]) -> ChanceResult:
+    """The result with a message that says what its status and its certificate claim, and what they do not."""
+    options, sample, notes = request.options, result._sample, [result.message]
+    wants_certificate = given["epsilon"] is not None
+    is_certifying = request.hold_out or sample.epsilon or (wants_certificate and options.by_probability)
+    if sample.withheld and is_certifying and (result.status == "optimal" or result._hold_out):
+        notes.append(f"The decision is not certified: {sample.withheld}")
+        warnings.warn(notes[-1], stacklevel=4)
+        result = replace(result, status="uncertified")
+    if result.status == "infeasible" and sample.epsilon:
+        notes.append(
+            f"At epsilon={sample.epsilon:g} and beta={sample.beta:g}, Theorem 4.2.12 allowed "
+            f"{options.removals:,} of the {sample.size:,} scenarios to be removed. A larger sample, "
+            "epsilon or beta allows a larger share."
+        )
+    if sample.is_dated and wants_certificate and result.certificate:
+        notes.append(TIME_SERIES)
+    if options.method == "auto" or options.is_exact:  # These look for the best removal.
+        notes.insert(0, result._open_gap())
+    notes += ignored_options(options.method, given)
+    if result.status in ("infeasible", "unbounded"):
+        notes.append(SEE_DIAGNOSIS)
+    return replace(result, message=" ".join(filter(None, notes)))
+
+
+def _are_dates(labels: pd.Index | None) -> bool:
+    levels = [] if labels is None else [labels.get_level_values(k) for k in range(labels.nlevels)]
+    return any(level.inferred_type in _TIMES or _WRITTEN_DATE.match(str(level[0])) for level in levels)

@@ -1,8 +1,7 @@
 """What a solve of a `ChanceProblem` returns, and what can be said about its probability of violation."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +12,8 @@ from thesis_lib._base.display import abridged, seconds
 from thesis_lib._base.labels import LabelledTable, label_text
 from thesis_lib._base.stored import Result
 from thesis_lib._base.style import new_axes
+from thesis_lib.chance.answer import relative_distance
+from thesis_lib.chance.guarantees.formulas import clopper_pearson
 from thesis_lib.chance.guarantees.hold_out import HoldOut
 from thesis_lib.chance.guarantees.theorem import Sample
 from thesis_lib.errors import InputError
@@ -63,7 +64,6 @@ class ChanceResult(Result):
     _by_group: dict[str, np.ndarray] = field(default_factory=dict)
     _probabilities: np.ndarray | None = None
     _labels: dict[int, Any] = field(default_factory=dict)  # Of the scenarios that the result mentions.
-    _duals: Callable[[Any, int], Any] | None = None  # On its way to the constraints' `dual_value`.
 
     @property
     def path(self) -> pd.DataFrame:
@@ -78,10 +78,7 @@ class ChanceResult(Result):
     @property
     def gap(self) -> float:
         """The most that a better removal could gain, as a share of the objective. It is 0 for the best."""
-        if self.bound == self.objective:
-            return 0.0
-        distance = abs(self.objective - self.bound)
-        return distance / abs(self.objective) if 0 < abs(self.objective) < np.inf else distance * np.inf
+        return relative_distance(self.objective, self.bound)
 
     def values(self, variable: cp.Variable | str) -> np.ndarray:
         """A Variable's value at each row of `trade_off`. The last is the solution."""
@@ -182,10 +179,6 @@ class ChanceResult(Result):
             "Optimal for the scenarios kept. The best removal could be better by up to "
             f"{abs(self.objective - self.bound):.3g}{share}."
         )
-
-    def _without_bound(self) -> Self:
-        """For a result whose model was not quite the user's."""
-        return replace(self, bound=np.nan)
 
     def _labelled(self, labels: Any) -> Self:
         """`labels[k]` is the label of scenario k."""
@@ -306,3 +299,30 @@ class ChanceResult(Result):
         rows["time"] = seconds(self.seconds)
         note = self.message.removeprefix(open_gap).strip()
         return rows | ({"note": note} if note else {})
+
+
+class _Interval(NamedTuple):
+    probability: float
+    low: float
+    high: float
+
+
+class Estimate(_Interval):
+    """The share of scenarios violated, and the Clopper-Pearson interval for the probability.
+
+    With named groups, these count the scenarios that violate any, and `groups` has an Estimate for each.
+    """
+
+    groups: dict[str, "Estimate"] = {}  # noqa: RUF012 (replaced, never changed)
+
+    @classmethod
+    def of(cls, violated: Any, confidence: float, probabilities: np.ndarray | None) -> "Estimate":
+        """From a mask of the scenarios. With `probabilities` they are the distribution, and it is exact."""
+        if probabilities is not None:
+            return cls(*[float(probabilities @ violated)] * 3)
+        count = int(violated.sum())
+        return cls(count / len(violated), *clopper_pearson(count, len(violated), confidence))
+
+    def __repr__(self) -> str:
+        groups = f", groups={self.groups!r}" if self.groups else ""
+        return f"{super().__repr__()[:-1]}{groups})"

@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, structural_rank
 
+from thesis_lib._base.threads import one_blas_thread
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.solvers.cones import Array, Cone
 
 ONE = -1  # Stands for the constant 1, as a column and as an entry of theta.
+_MOST_WORK = 3e8  # Of a singular value decomposition. Beyond it, the pattern of the nonzeros gives a bound.
 
 
 class Terms(NamedTuple):
@@ -75,7 +77,9 @@ class RowBlocks:
             own = np.union1d(of_columns[used[used >= size]], domains)
             rows = np.append(head, np.flatnonzero(np.isin(of_rows, own)))
             columns = np.flatnonzero(np.isin(of_columns, own))
-            part = terms.select(np.concatenate([np.arange(ends[row], ends[row + 1]) for row in rows]))
+            part = terms.select(
+                np.concatenate([np.arange(ends[row], ends[row + 1]) for row in rows.tolist()])
+            )
             column = np.where(part.column < size, part.column, size + np.searchsorted(columns, part.column))
             row = np.repeat(np.arange(len(rows)), ends[rows + 1] - ends[rows])
             parts.append(part._replace(row=row, column=column))
@@ -84,6 +88,17 @@ class RowBlocks:
             kinds.append(cut_to(cones, owners[rows]))
         starts = np.cumsum([len(part.row) for part in parts])
         return cls(Terms.joined(parts), starts, np.array(heights, np.intp), np.array(widths, np.intp), kinds)
+
+    def rank(self, size: int) -> int:
+        """At least the dimension of the part of z that the rows see, with each random number as a symbol."""
+        terms, sources = self.terms, self.terms.source.max(initial=0) + 2
+        rows = terms.row + np.repeat(np.cumsum(self.heights) - self.heights, np.diff(self.starts))
+        in_z = (terms.column >= 0) & (terms.column < size) & (terms.value != 0)
+        # The matrix has a row for each row of a block and each random number in it.
+        pairs, row = np.unique((rows * sources + terms.source % sources)[in_z], return_inverse=True)
+        columns, column = np.unique(terms.column[in_z], return_inverse=True)
+        places = row.astype(np.int32), column.astype(np.int32)
+        return _rank(sp.csr_array((terms.value[in_z], places), shape=(len(pairs), len(columns))))
 
     def filled(self, theta: Array, scenarios: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
         """The terms of each pair, with its scenario's numbers: pair, row within the block, column, value."""
@@ -122,3 +137,17 @@ def cut_to(cones: tuple[Cone, ...], owners: np.ndarray) -> tuple[Cone, ...]:
     """The cones of some rows, given the place in `cones` of each. Only a linear cone may lose rows."""
     runs = np.split(owners, np.flatnonzero(np.diff(owners)) + 1) if len(owners) else []
     return tuple(cones[run[0]]._replace(size=len(run)) for run in runs)
+
+
+def _rank(matrix: sp.csr_array) -> int:
+    if not matrix.nnz:
+        return 0
+    # Where each row, or each column, has one entry, the pattern gives the rank itself.
+    is_simple = matrix.nnz in matrix.shape
+    if is_simple or min(matrix.shape) ** 2 * max(matrix.shape) > _MOST_WORK:
+        return int(structural_rank(matrix))
+    dense = matrix.toarray()
+    for axis in (0, 1):  # A row or column in small units counts as much as any other.
+        dense /= np.maximum(np.abs(dense).max(axis=axis, keepdims=True), 1e-300)
+    with one_blas_thread():
+        return int(np.linalg.matrix_rank(dense))

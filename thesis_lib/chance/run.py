@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from thesis_lib._base.clock import Clock, Stopped
+from thesis_lib._base.clock import Clock
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import Threads, one_blas_thread
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
-from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
+from thesis_lib.algorithms.chance_protocols import Outcome
 from thesis_lib.chance.checkpoint import Checkpoint
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.path import Path, Step
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.assembly import relaxation_for, separator_for
+from thesis_lib.chance.pools.relaxations import Relaxation
+from thesis_lib.chance.pools.slacks import slacks_of
 from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
 from thesis_lib.chance.statement import Statement
-from thesis_lib.chance.steps import ChanceStep
 from thesis_lib.errors import SolverError
 
 
@@ -33,14 +34,14 @@ class Run:
         self.threads = Threads(options.workers)
         self.pool = self.new_pool(statement, self.model)
         self.slacks, self.engine = self.pool.separator.slacks, self.pool.relaxation.name
-        self.validation = statement.slacks(self.model, options.validation) if options.validation else None
+        self.validation = slacks_of(statement, self.model, options.validation) if options.validation else None
         self.budget = options.budget(statement)
         self.highest_violation = options.epsilon if self.validation and options.epsilon else np.inf
         self.checkpoint = (
             Checkpoint(statement, model, self.slacks, options, self.delta) if options.checkpoint else None
         )
         self.path = self.checkpoint.load() if self.checkpoint else Path()
-        self._has_callback = False  # Only a run that is carried out reports, and not one that serves another.
+        self._callback: Callable[..., None] | None = None  # Only a run that is being carried out has one.
         self._shown, self._cuts = self.path.z, self.pool.relaxation.cuts
         self.error: SolverError | None = None
         self.ray: Array | None = None  # These two prove an unbounded problem.
@@ -49,8 +50,8 @@ class Run:
     def carry_out(self, method: Callable[["Run"], None]) -> None:
         """The time limit and Ctrl-C leave their status in the path, and a failure stays in `error`."""
         options = self.options
-        activity, total = "Removing" if options.removals else "Solving", options.sample.most_removals or None
-        self._has_callback = options.functions.callback is not None
+        activity, self._callback = "Removing" if options.removals else "Solving", options.callback
+        total = options.removals if options.removals and self.highest_violation == np.inf else None
         self.clock.bar = Progress(activity, "scenarios", total, show=options.progress)
         with (
             self.clock.running(),
@@ -63,7 +64,7 @@ class Run:
                     self.show_answer()
             except SolverError as error:
                 self.error = error
-        self._has_callback = False
+        self._callback = None
         if self.clock.stopped_by:
             self.path.status = self.clock.stopped_by
         if self.checkpoint:
@@ -75,20 +76,14 @@ class Run:
         return np.inf if self.clock.remaining is None else self.clock.remaining
 
     def new_pool(self, statement: Statement, model: Model) -> Pool:
-        tuned = self.options.tuned
-        return Pool(
-            relaxation_for(model, self.time_left, tuned=tuned),
-            separator_for(statement, model, self.delta, tuned=tuned),
-            gamma=self.options.gamma,
-            tuned=tuned,
-            parallel=self._map,
-            tick=self._tick,
+        return self._pool_on(
+            relaxation_for(model, self.time_left, tuned=self.options.tuned), statement, self._tick
         )
 
     def solve_without(self, removed: list[int]) -> Outcome:
         """Pool, and confirm an unbounded direction by finding a feasible point."""
-        is_shown = self._has_callback and not self.pool.iterations  # The pooling of step 0.
-        outcome = self.pool.solve(removed, observe=self._show_iterate if is_shown else None)
+        # The callback sees the iterations of step 0 alone.
+        outcome = self.pool.solve(removed, observe=None if self.pool.iterations else self._show_iterate)
         if outcome.status == "unbounded":
             check = self.new_pool(self.statement, self.model.without_objective()).solve(removed)
             return check if check.status == "infeasible" else outcome
@@ -140,37 +135,27 @@ class Run:
 
     def show_answer(self) -> None:
         """Give the path's answer to the user's callback, if it is new."""
-        if self._has_callback and self.path.z is not None and self.path.z is not self._shown:
+        if self._callback and self.path.z is not None and self.path.z is not self._shown:
             self._shown = self.path.z
-            self._show(self.as_shown(self.path.z, self._cuts, self.path.steps[-1].support, is_feasible=True))
-
-    def as_shown(self, z: Array | None, cuts: Cuts, support: np.ndarray, *, is_feasible: bool) -> ChanceStep:
-        removed = self.path.removed
-        return ChanceStep(
-            self.statement, self._spare_pool, z, cuts, support, removed, is_feasible=is_feasible
-        )
+            self._callback(self, self.path.z, self._cuts, self.path.steps[-1].support, is_feasible=True)
 
     def _show_iterate(self, outcome: Outcome) -> None:
-        cuts = self.pool.relaxation.cuts[: outcome.cuts]
-        z = outcome.z if outcome.status == "optimal" else None
-        self._show(self.as_shown(z, cuts, self.pool.support(outcome), is_feasible=False))
-
-    def _show(self, step: ChanceStep) -> None:
-        if self.options.functions.wants_stop(step):
-            raise Stopped("interrupted")
+        if self._callback:
+            cuts = self.pool.relaxation.cuts[: outcome.cuts]
+            z = outcome.z if outcome.status == "optimal" else None
+            self._callback(self, z, cuts, self.pool.support(outcome), is_feasible=False)
 
     @cached_property
-    def _spare_pool(self) -> Pool:
+    def spare_pool(self) -> Pool:
         """For the questions of the user's functions, which may come after the time limit."""
-        model, tuned = self.model, self.options.tuned
-        return Pool(
-            relaxation_for(model, lambda: np.inf, tuned=self.engine == "compiled simplex"),
-            separator_for(self.statement, model, self.delta, tuned=tuned),
-            gamma=self.options.gamma,
-            tuned=tuned,
-            parallel=self._map,
-            tick=lambda: None,
-        )
+        simplex = self.engine == "compiled simplex"
+        relaxation = relaxation_for(self.model, lambda: np.inf, tuned=simplex)
+        return self._pool_on(relaxation, self.statement, tick=lambda: None)
+
+    def _pool_on(self, relaxation: Relaxation, statement: Statement, tick: Callable[[], None]) -> Pool:
+        gamma, tuned = self.options.gamma, self.options.tuned
+        separator = separator_for(statement, relaxation.model, self.delta, tuned=tuned)
+        return Pool(relaxation, separator, gamma=gamma, tuned=tuned, parallel=self._map, tick=tick)
 
     def _map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         def in_time(item: Any) -> Any:

@@ -1,6 +1,6 @@
 """The user's model, checked and reduced to an objective, base constraints and rows g(x, xi) <= 0."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,14 +11,13 @@ from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.model.expressions import Array, evaluate
 from thesis_lib._engine.model.first_release import is_first_release
-from thesis_lib._engine.model.lifting import lift
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.compiling import CompiledModel
 from thesis_lib.chance.flattening import flattened
 from thesis_lib.chance.model import Model
-from thesis_lib.chance.pools.slacks import AffineSlacks, EvaluatedSlacks, Scenarios, Slacks, typical_of
-from thesis_lib.chance.pools.tolerances import has_large_offset
+
+Scenarios = Mapping[cp.Parameter, Array]
 
 
 class Group(NamedTuple):
@@ -36,11 +35,13 @@ class Statement:
     objective: cp.Minimize | cp.Maximize
     constraints: list[cp.Constraint]
     rows: list[cp.Expression | BlackBox]
-    scenarios: Scenarios
+    scenarios: ScenarioData
     groups: Sequence[Group] = (Group(),)
     row_groups: Sequence[int] = ()  # For each of `rows`.
     probabilities: Array | None = None
     recourse: Sequence[cp.Variable] = ()
+    # The arguments of `ChanceProblem` from which this was made, with the constraints as the user wrote them.
+    arguments: tuple[Any, ...] = ()
     # What restating adds:
     definitions: Sequence[cp.Constraint] = ()  # Constraints that the user did not write.
     excused: Sequence[np.ndarray] = ()  # For each group, scenarios that need not hold.
@@ -48,7 +49,7 @@ class Statement:
 
     @property
     def count(self) -> int:
-        return len(next(iter(self.scenarios.values())))
+        return self.scenarios.count
 
     @property
     def weights(self) -> Array:
@@ -107,18 +108,6 @@ class Statement:
         return any(isinstance(row, BlackBox) for row in self.rows)
 
     @property
-    def recourse_obstacle(self) -> str:
-        """Why a solver cannot tell which scenarios have a reaction, or ""."""
-        parts = [part for group in self.groups for part in group.reactions]
-        for parameter, data in self.scenarios.items():
-            if any(is_random(part, {parameter: data}) for part in parts) and has_large_offset(data):
-                return (
-                    f"the scenarios of {parameter.name()} differ by too little of their size for a solver to "
-                    "tell which have a recourse. Subtract their common offset."
-                )
-        return ""
-
-    @property
     def domains(self) -> list[cp.Constraint]:
         """What keeps the variables in the domains of the rows, outside which there are no tangents."""
         domains = [constraint for row in self.expressions for constraint in row.domain]
@@ -150,19 +139,18 @@ class Statement:
     def is_affine(self) -> bool:
         return not self.has_black_box and all(row.is_affine() for row in self.expressions)
 
-    def slacks(self, model: Model, scenarios: Scenarios | None = None) -> Slacks:
-        """The slacks of the model's own scenarios, or of others."""
-        if model.is_linearized or not model.is_flat:
-            data, exempt = (scenarios, None) if scenarios else (self.scenarios, model.exempt)
-            return EvaluatedSlacks(
-                model.layout, model.column_scales, self.rows, data, exempt, typical_of(self.scenarios)
-            )
-        if scenarios is None:
-            return AffineSlacks(model, model.theta, model.exempt)
-        lifted = lift(
-            cp.Problem(cp.Minimize(0), [g <= 0 for g in self.expressions]), scenarios, "chance_constraints"
-        )
-        return AffineSlacks(model, lifted.scenarios.vectors())
+    def support_rank(self, model: Model | None = None) -> int:
+        """The dimension of the part of x that the chance constraints see. `model` saves a compilation.
+
+        Schildbach, Fagiano and Morari (2013) show that no more scenarios than this can support a solution,
+        so it may stand for the number of variables in Theorem 4.2.12. It is read from the coefficients of
+        the compiled rows, and so does not depend on the sample. Any larger number is safe.
+        """
+        rank = Layout(self.seen_variables).size
+        if not (self.has_black_box or self.recourse or (model and model.is_linearized)):
+            model = model or self.scaled(Clock(0.0))  # The rank is the same in any units: no pilot solve.
+            rank = min(rank, model.blocks.rank(len(model.cost)))
+        return max(rank, 1)
 
     def elastic(self, units: Array) -> "Statement":
         """Minimize the largest violation, with a unit for each entry of the rows. It is feasible if X is."""

@@ -1,18 +1,22 @@
 """What a user's `callback` and `rule` see of a solve, in the user's units, signs and scenario numbers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from thesis_lib._base import callbacks
 from thesis_lib._base.display import Summarized, abridged
 from thesis_lib._engine.model.duals import multipliers
 from thesis_lib._engine.solvers.cones import Array
-from thesis_lib.algorithms.chance_protocols import Cuts
+from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
+from thesis_lib.algorithms.discarding import Removal
+from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.pooling import Pool
 from thesis_lib.chance.pools.tangents import TangentSeparator
+from thesis_lib.chance.run import Run
 from thesis_lib.chance.statement import Statement
 from thesis_lib.errors import InputError
 
@@ -64,19 +68,10 @@ class ChanceStep(Summarized):
 
     _TITLE = "Step of Pool & Discard"
 
-    def __init__(
-        self,
-        statement: Statement,
-        spare_pool: Pool,
-        z: Array | None,
-        cuts: Cuts,
-        support: np.ndarray,
-        removed: list[int],
-        *,
-        is_feasible: bool,
-    ) -> None:
-        """Questions are answered on `spare_pool`, so that asking them does not change the solve."""
-        self._numbering, self._spare, self._model = Numbering(statement), spare_pool, spare_pool.model
+    def __init__(self, run: Run, z: Array | None, cuts: Cuts, support: np.ndarray, is_feasible: bool) -> None:
+        statement, removed = run.statement, run.path.removed
+        # Questions are answered on a spare pool, so that asking them does not change the solve.
+        self._numbering, self._spare, self._model = Numbering(statement), run.spare_pool, run.model
         self._z, self._cuts, self._support, self._removed = z, cuts, support, list(removed)
         self.phase = "discarding" if removed else "pooling"
         self.is_feasible = is_feasible
@@ -140,45 +135,42 @@ class ChanceStep(Summarized):
         return rows | {name: abridged(getattr(self, name)) for name in ("support", "pool", "removed")}
 
 
-class UserError(Exception):
-    """Carries an exception of the user's function past the handlers for the library's own."""
-
-
-class UserFunctions:
+class StepObserver:
     """The `callback` and `rule` of one call of `solve`. While they run, the Variables hold the step."""
 
     def __init__(self, callback: Any, rule: Any) -> None:
-        for name, function in (("callback", callback), ("rule", rule)):
-            if function is not None and not callable(function):
-                raise InputError(f"{name} must be a function of a step, not {function!r}.")
-        self.callback, self.rule = callback, rule
-        self.are_given = callback is not None or rule is not None
+        callbacks.check(callback, rule)
+        self._callback, self._rule = callback, rule
         self._choices: dict[int, int] = {}
 
-    def wants_stop(self, step: ChanceStep) -> bool:
-        answer = _called(self.callback, step)
-        if not (answer is None or isinstance(answer, bool | np.bool_)):
-            raise InputError(f"callback must return True to stop, or else False or None, not {answer!r}.")
-        return bool(answer)
+    def show(self, run: Run, z: Array | None, cuts: Cuts, support: np.ndarray, is_feasible: bool) -> None:
+        callbacks.notify(self._callback, _entered(run, z, cuts, support, is_feasible))
 
-    def choice(self, step: ChanceStep) -> int:
-        """The pool's number of the scenario that the rule picks.
+    def next_removal(
+        self, run: Run, pool: Pool, incumbent: Outcome, support: np.ndarray, budget: Budget
+    ) -> Removal:
+        """The user's choice need not be a support scenario, but it must fit the budget.
 
         A solve that is repeated in other units makes the same choices, without asking the rule again.
         """
-        before = hash(tuple(step._removed))
+        before, numbering = hash(tuple(run.path.removed)), Numbering(run.statement)
         if before not in self._choices:
-            scenario = _called(self.rule, step)
-            copy = step._numbering.copy_of(scenario, "rule returned")
-            if copy in step._removed:
-                raise InputError(f"rule returned {scenario}, which has been removed already.")
-            self._choices[before] = copy
-        return self._choices[before]
+            named = callbacks.call(
+                self._rule, _entered(run, incumbent.z, pool.relaxation.cuts, support, True)
+            )
+            self._choices[before] = numbering.copy_of(named, "rule returned")
+            if self._choices[before] in run.path.removed:
+                raise InputError(f"rule returned {named}, which has been removed already.")
+        scenario = self._choices[before]
+        if not len(budget.affordable(np.array([scenario]))):
+            raise InputError(
+                f"rule returned {numbering.named([scenario])[0]}, whose removal exceeds what is "
+                "left of discard or epsilon. Every scenario in step.support fits."
+            )
+        return [scenario], pool.solve([*pool.removed, scenario])
 
 
-def _called(function: Callable[[ChanceStep], Any], step: ChanceStep) -> Any:
-    step._model.layout.assign(None if step._z is None else step._model.decision(step._z))
-    try:
-        return function(step)
-    except Exception as error:
-        raise UserError(error) from None
+def _entered(run: Run, z: Array | None, cuts: Cuts, support: np.ndarray, is_feasible: bool) -> ChanceStep:
+    """The step, once the Variables hold its decision."""
+    run.model.layout.assign(None if z is None else run.model.decision(z))
+    return ChanceStep(run, z, cuts, support, is_feasible)

@@ -1,37 +1,16 @@
-"""Which scenarios a decision violates, in each group, and what that says of the probability."""
+"""Which scenarios a decision violates, in each group."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.protocols import Indices
-from thesis_lib.chance.guarantees.formulas import clopper_pearson
-from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scenarios, typical_of
-from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE
+from thesis_lib.chance.pools.slacks import EvaluatedSlacks, typical_of
+from thesis_lib.chance.pools.tolerances import VIOLATION_TOLERANCE, has_large_offset
 from thesis_lib.chance.restating.reactions import Reactions
-from thesis_lib.chance.statement import Statement
-
-
-class _Interval(NamedTuple):
-    probability: float
-    low: float
-    high: float
-
-
-class Estimate(_Interval):
-    """The share of scenarios violated, and the Clopper-Pearson interval for the probability.
-
-    With named groups, these count the scenarios that violate any, and `groups` has an Estimate for each.
-    """
-
-    groups: dict[str, "Estimate"] = {}  # noqa: RUF012 (replaced, never changed)
-
-    def __repr__(self) -> str:
-        groups = f", groups={self.groups!r}" if self.groups else ""
-        return f"{super().__repr__()[:-1]}{groups})"
+from thesis_lib.chance.statement import Scenarios, Statement, is_random
 
 
 class Violations:
@@ -79,16 +58,14 @@ class Violations:
         slacks = self.slacks(len(self._statement.groups) - 1, decision)
         return np.unique(slacks.argmax(axis=0)[slacks.max(axis=0) > VIOLATION_TOLERANCE])
 
-    def estimate(self, decision: Array, confidence: float, probabilities: Array | None) -> Estimate:
-        """With `probabilities` the scenarios are the distribution, and the interval is a point."""
 
-        def of(violated: Any) -> Estimate:
-            if probabilities is not None:
-                return Estimate(*[float(probabilities @ violated)] * 3)
-            count = int(violated.sum())
-            return Estimate(count / self.count, *clopper_pearson(count, self.count, confidence))
-
-        table, groups = self.violated(decision), self._statement.chance_groups
-        jointly = of(table.any(axis=0))
-        jointly.groups = {group.name: of(row) for group, row in zip(groups, table, strict=True) if group.name}
-        return jointly
+def recourse_obstacle(statement: Statement) -> str:
+    """Why a solver cannot tell which scenarios have a reaction, or ""."""
+    parts = [part for group in statement.groups for part in group.reactions]
+    for parameter, data in statement.scenarios.items():
+        if any(is_random(part, {parameter: data}) for part in parts) and has_large_offset(data):
+            return (
+                f"the scenarios of {parameter.name()} differ by too little of their size for a solver to "
+                "tell which have a recourse. Subtract their common offset."
+            )
+    return ""

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from thesis_lib._base import checks
+from thesis_lib._base.callbacks import UsersErrors
 from thesis_lib._base.display import Summarized
 from thesis_lib._base.labels import chosen_positions, naming_scenarios
 from thesis_lib._base.scenario_data import checked_scenarios
@@ -40,7 +41,7 @@ from thesis_lib.two_stage.reactions import Reactions
 from thesis_lib.two_stage.result import TwoStageResult
 from thesis_lib.two_stage.sampling import Sampler, SampleSource, generator
 from thesis_lib.two_stage.sampling_result import SamplingResult
-from thesis_lib.two_stage.steps import Observer, Step, users_errors
+from thesis_lib.two_stage.steps import Observer, Step
 
 
 class _Solution(NamedTuple):
@@ -165,7 +166,7 @@ class TwoStageProblem(Summarized):
         if settings.checkpoint is not None and (best := migrate_checkpoint(settings.checkpoint, model)):
             with suppress(InputError):  # It is not feasible, or that solve had found none.
                 settings = replace(settings, start=(*settings.start, *checked_starts(model, best)))
-        with users_errors(), naming_scenarios(model.labels):
+        with UsersErrors(), naming_scenarios(model.labels):
             search = solved(model, settings)
         model.first_stage.assign(search.incumbent)
         result, prices = TwoStageResult._of(search, model.first_stage, model.labels), None

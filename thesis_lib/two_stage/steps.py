@@ -1,18 +1,16 @@
 """What a user's `callback` and `rule` see of a running solve, in the user's own units and signs."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thesis_lib._base.clock import Stopped
+from thesis_lib._base import callbacks
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import FEASIBILITY, Array, relative_gap
-from thesis_lib.errors import InputError
 from thesis_lib.two_stage.decisions import decision_vector
 
 OUTSIDE = "The rule returned points that violate the first stage. The master's proposals replaced them."
@@ -62,40 +60,23 @@ class Step:
     proposal: dict[str, Any]
 
 
-class _UsersError(Exception):
-    """Carries an exception of the user's code past the handlers that are meant for the library's own."""
-
-
-@contextmanager
-def users_errors() -> Iterator[None]:
-    """Raise the exceptions of a callback or rule as they were."""
-    try:
-        yield
-    except _UsersError as carrier:
-        raise carrier.args[0] from carrier.args[0].__cause__
-
-
 class Observer:
     """Adapts a user's functions to the search, which works in other units and always minimizes."""
 
     def __init__(
         self, model: Model, callback: Callable[[Step], Any] | None, rule: Callable[[Step], Any] | None
     ) -> None:
-        for name, function in (("callback", callback), ("rule", rule)):
-            if function is not None and not callable(function):
-                raise InputError(f"{name} must be a function of one step, not a {type(function).__name__}.")
+        callbacks.check(callback, rule)
         self.model, self.callback, self.rule = model, callback, rule
 
     def after_iteration(self, search: Search) -> None:
-        answer = self._call(self.callback, self._step(search))
-        if isinstance(answer, bool | np.bool_) and answer:
-            raise Stopped("interrupted")
+        callbacks.notify(self.callback, self._step(search))
 
     def next_point(self, search: Search, proposal: Array) -> Array:
         """A point outside the first stage's set would give no upper bound, so the proposal replaces it."""
         first, units = self.model.first_stage, search.units[: len(proposal)]
         step = self._step(search, proposal)
-        if (answer := self._call(self.rule, step)) is None:
+        if (answer := callbacks.call(self.rule, step)) is None:
             return proposal
         x = decision_vector(self.model, answer, "The point that rule returned")
         if np.array_equal(x, first.vector(first.named(proposal * units.columns))):
@@ -108,13 +89,6 @@ class Observer:
         if OUTSIDE not in search.notes:
             search.notes.append(OUTSIDE)
         return proposal
-
-    @staticmethod
-    def _call(function: Any, step: Step) -> Any:
-        try:
-            return function(step)
-        except Exception as error:
-            raise _UsersError(error) from None
 
     def _step(self, search: Search, proposal: Array | None = None) -> Step:
         first, (x, cuts) = self.model.first_stage, search.latest

@@ -48,12 +48,12 @@ class BigM:
         slopes, sides = sp.csr_array(program.A)[heads], program.b[heads]
         slopes.resize(len(cuts), len(self._lower))
         big_m, scenarios = np.full(len(cuts), -np.inf), np.unique(cuts.scenarios)
-        effort = _EFFORT * len(self._search.choices.partition(scenarios))
+        effort = _EFFORT * len(self._search.budget.partition(scenarios))
         self._search.require(effort * np.count_nonzero(wanted))
         for row in np.unique(cuts.rows[wanted]):
             places = np.flatnonzero(wanted & (cuts.rows == row))
             ranked = scenarios[np.argsort(-slacks[scenarios, row], kind="stable")]
-            for part in self._search.choices.partition(ranked):
+            for part in self._search.budget.partition(ranked):
                 is_held = np.isin(cuts.scenarios, part)
                 open_places = places[~is_held[places]]
                 largest = self._largest(slopes[open_places].toarray(), slopes[is_held], sides[is_held])

@@ -19,7 +19,7 @@ class Conflicts:
     """Equal scenarios go or stay together, so a conflict names only the first of them."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self._pool, self._duplicates = search, search.run.pool, search.choices.duplicates
+        self._search, self._pool, self._duplicates = search, search.run.pool, search.duplicates
         self._known: list[tuple[float, np.ndarray]] = []  # Each with the optimum that it allows.
 
     def close_gap(self) -> None:
@@ -44,7 +44,7 @@ class Conflicts:
                 return
             value, members = self._smallest(self._needed_by(outcome), value, target)
             self._known.append((value, members))
-            if not len(removable := search.choices.budget.affordable(members)):
+            if not len(removable := search.budget.affordable(members)):
                 return
             chosen = [*chosen, int(removable[0])]
 
@@ -91,7 +91,7 @@ class Conflicts:
         units, columns = np.unique(np.concatenate(conflicts), return_inverse=True)
         ends = np.cumsum([0, *map(len, conflicts)])
         meets = sp.csr_array((np.ones(len(columns)), columns, ends))
-        spending, room = search.choices.spending(units)
+        spending, room = search.budget.spending(units, search.duplicates)
         highs = HighsModel(
             spending.sum(axis=0),
             sp.vstack([meets, spending]),
@@ -110,7 +110,7 @@ class Conflicts:
         if not highs.has_solution:
             raise WorkLimitReached
         chosen = units[highs.x > 0.5]
-        if not search.choices.budget.fits(np.flatnonzero(np.isin(self._duplicates, chosen))):
+        if not search.budget.fits(np.flatnonzero(np.isin(self._duplicates, chosen))):
             raise WorkLimitReached  # Only by the solver's tolerance, and it would choose the same again.
         return chosen.tolist()
 

@@ -44,7 +44,7 @@ def solve_with_big_m(search: Search, relaxed: Model, mixing_sets: list[MixingSet
         new = (search.slacks_at(z) > NOISE) & is_general
         # A row that is new will soon be violated in its other tight scenarios too.
         is_new_row = new.any(axis=0) & ~np.isin(np.arange(len(is_general)), cuts.rows)
-        new |= _tightest(slacks, np.flatnonzero(is_new_row), 2 * search.choices.most_removals + 2)
+        new |= _tightest(slacks, np.flatnonzero(is_new_row), 2 * search.budget.most_removals + 2)
         new[cuts.scenarios, cuts.rows] = False
 
 
@@ -64,7 +64,7 @@ def _solve(search: Search, removal: RemovalProgram, *, is_tight: bool) -> Array 
     if status != "optimal" or mixed.relaxed is None or search.is_within():
         return None
     shares = removal.shares(mixed.relaxed)
-    search.attempt([scenario for scenario in search.choices.fill(shares) if shares[scenario] > NOISE])
+    search.attempt([scenario for scenario in search.budget.fill(shares) if shares[scenario] > NOISE])
     if is_tight and not search.is_within():
         mixed.round_off(removal.is_switch, **SHORT_SEARCH, mip_max_nodes=200)
         _attempt(search, removal, mixed.x)
@@ -113,7 +113,7 @@ def _first_pairs(search: Search, slacks: Array) -> np.ndarray:
         return is_stated
     tops = slacks.max(axis=0)
     rows = np.flatnonzero(tops >= min(tops.max(), 0.0) - NOISE)
-    depth = (search.choices.most_removals + 1) * (2 + min(search.model.layout.size, 10) // len(rows))
+    depth = (search.budget.most_removals + 1) * (2 + min(search.model.layout.size, 10) // len(rows))
     return _tightest(slacks, rows, depth)
 
 

@@ -94,8 +94,8 @@ class _Counter:
     """Tells which points violate few enough scenarios, by the rows that are tightest at z."""
 
     def __init__(self, search: Search, z: Array) -> None:
-        self._search, budget, slacks = search, search.choices.budget, search.slacks_at(z)
-        places = np.sort(largest(slacks.ravel(), 6 * search.choices.most_removals + 200))
+        self._search, budget, slacks = search, search.budget, search.slacks_at(z)
+        places = np.sort(largest(slacks.ravel(), 6 * search.budget.most_removals + 200))
         scenarios, rows = np.divmod(places[slacks.ravel()[places] > -np.inf], slacks.shape[1])
         program, heads = search.model.program_on(scenarios, rows)
         self._slopes, self._sides = sp.csr_array(program.A)[heads].toarray(), program.b[heads]
@@ -109,7 +109,7 @@ class _Counter:
         is_violated = moves @ self._slopes.T > room
         if len(self._starts) < len(room):
             is_violated = np.logical_or.reduceat(is_violated, self._starts, axis=1)
-        return (is_violated @ self._spending <= self._search.choices.budget.limits + ROUNDING).all(axis=1)
+        return (is_violated @ self._spending <= self._search.budget.limits + ROUNDING).all(axis=1)
 
 
 def _descend(search: Search, moves: _Moves) -> None:
@@ -124,7 +124,7 @@ def _descend(search: Search, moves: _Moves) -> None:
         feasible = [(outcome, point) for outcome, point in rough if outcome.status == "optimal"]
         for outcome, point in sorted(feasible, key=lambda pair: pair[0].value)[:5]:
             _random_search_at(search, point).anneal(
-                search.choices.fill(search.slacks_at(outcome.z).max(axis=1)).tolist(), _PATIENCE
+                search.budget.fill(search.slacks_at(outcome.z).max(axis=1)).tolist(), _PATIENCE
             )
         if search.value >= before:
             return

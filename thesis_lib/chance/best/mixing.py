@@ -12,8 +12,7 @@ import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.solvers.cones import Array
-from thesis_lib.chance.best.choices import Choices
-from thesis_lib.chance.budget import ROUNDING
+from thesis_lib.chance.budget import ROUNDING, Budget
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.row_blocks import ONE
 
@@ -28,7 +27,7 @@ class MixingSet:
     levels: np.ndarray  # and the number of the level of each.
 
 
-def mixing_sets_of(model: Model, choices: Choices) -> list[MixingSet]:
+def mixing_sets_of(model: Model, budget: Budget) -> list[MixingSet]:
     """A mixing set for each row that has one."""
     blocks, mixing_sets = model.blocks, []
     # Data that are the same in all scenarios are not random.
@@ -45,7 +44,7 @@ def mixing_sets_of(model: Model, choices: Choices) -> list[MixingSet]:
         heights = model.theta[:, random.source] @ random.value + right.value[right.source == ONE].sum()
         if model.exempt is not None:
             heights[model.exempt[:, row]] = -np.inf
-        if (quantile := _quantile(heights, choices)) > -np.inf:
+        if (quantile := _quantile(heights, budget)) > -np.inf:
             scenarios = np.flatnonzero(heights > quantile)
             values, levels = np.unique(heights[scenarios], return_inverse=True)
             mixing_sets.append(
@@ -54,9 +53,9 @@ def mixing_sets_of(model: Model, choices: Choices) -> list[MixingSet]:
     return mixing_sets
 
 
-def _quantile(heights: Array, choices: Choices) -> float:
-    budget, quantile = choices.budget, -np.inf
-    highest = largest(heights, choices.most_removals + 1)
+def _quantile(heights: Array, budget: Budget) -> float:
+    quantile = -np.inf
+    highest = largest(heights, budget.most_removals + 1)
     highest = highest[np.argsort(-heights[highest], kind="stable")]
     for group, limit in enumerate(budget.limits):
         members = highest[budget.groups[highest] == group]

@@ -37,11 +37,11 @@ class Partition:
         self._search, self._model = search, relaxed
         slacks = search.slacks_at(z)
         worst, everyone = slacks.max(axis=1), np.arange(len(slacks))
-        self._is_removable = np.isin(everyone, search.choices.budget.affordable(everyone))
+        self._is_removable = np.isin(everyone, search.budget.affordable(everyone))
         self._most_cuts = 2 * relaxed.layout.size + 10
         tops = slacks.max(axis=0)
         rows = np.flatnonzero(tops >= min(tops.max(), 0.0) - NOISE)
-        members = search.choices.partition(np.argsort(-worst, kind="stable"))
+        members = search.budget.partition(np.argsort(-worst, kind="stable"))
         # No other scenario may join a part, since another group's budget could remove it.
         self._owner = np.full(len(slacks), _BARRED)
         self._owner[np.concatenate(members)] = _FREE

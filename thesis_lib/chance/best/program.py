@@ -36,7 +36,7 @@ class RemovalProgram:
     def __init__(
         self, search: Search, model: Model, mixing_sets: Sequence[MixingSet], cuts: Cuts, big_m: Array
     ) -> None:
-        duplicates = search.choices.duplicates
+        duplicates = search.duplicates
         program, heads = model.program(cuts)
         is_switched = big_m > 0
         members = np.concatenate([np.empty(0, np.intp), *(mixing.scenarios for mixing in mixing_sets)])
@@ -57,7 +57,7 @@ class RemovalProgram:
         program = replace(program, c=np.pad(program.c, (0, width - self._first_y)), A=A, b=sides)
 
         ys = column[self._first_y : first_u]
-        spending, room = search.choices.spending(self._units)
+        spending, room = search.budget.spending(self._units, search.duplicates)
         parts = [(ys, np.ones(count)), (-ys, np.zeros(count)), (-spending @ ys, room - spending.sum(axis=1))]
         if mixing_sets:
             parts += self._mixing_rows(mixing_sets, counts, column)

@@ -56,7 +56,7 @@ class Proof:
         if run.highest_violation < np.inf:  # Validation has chosen the number of removals.
             if run.path.z is None:
                 return
-            search.choices.budget = run.budget.at_most(len(run.path.removed))
+            search.budget = run.budget.at_most(len(run.path.removed))
             self._bound()
         elif run.options.is_candidate and not run.options.is_exact:
             if self.is_quick:
@@ -76,7 +76,7 @@ class Proof:
         """The solution for some removal, where heuristics found none. It may be proven that none exists."""
         run, search = self._run, self.search
         search.gap, self._is_patient = np.inf, False
-        search.choices.budget = run.budget.at_most(np.floor(run.highest_violation * run.statement.count))
+        search.budget = run.budget.at_most(np.floor(run.highest_violation * run.statement.count))
         self._by_mixing_sets()
         self._bound()
         self._by_integer_program()
@@ -113,7 +113,7 @@ class Proof:
                 Partition(search, relaxed, search.point).balance()
 
     def _improve(self) -> None:
-        search, removals = self.search, self.search.choices.most_removals
+        search, removals = self.search, self.search.budget.most_removals
         is_close = search.is_within(_CLOSE) and not self._is_patient
         if search.is_within() or is_close or search.value == np.inf:
             return
@@ -125,7 +125,7 @@ class Proof:
                 RandomSearch(search, self._run.pool).anneal(self._run.path.removed, min(8 * removals, 200))
 
     def _by_integer_program(self) -> None:
-        search, removals = self.search, self.search.choices.most_removals
+        search, removals = self.search, self.search.budget.most_removals
         is_open = not search.is_within(_CLOSE)
         is_few = removals <= _FEW_REMOVALS or self._is_patient
         effort = 3.0 if removals <= _VERY_FEW_REMOVALS or (is_few and is_open) else 0.5
@@ -173,7 +173,7 @@ class Proof:
 
     @cached_property
     def _mixing_sets(self) -> list[MixingSet]:
-        return mixing_sets_of(self._run.model, self.search.choices)
+        return mixing_sets_of(self._run.model, self.search.budget)
 
     @cached_property
     def _relaxed(self) -> Model:

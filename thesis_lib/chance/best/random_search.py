@@ -34,7 +34,7 @@ class RandomSearch:
                 return
             back = self._to_put_back(removed, failures)
             start = self._pool.solve(np.setdiff1d(removed, back))
-            self._refill(self._discard(start, search.choices.budget.sparing(back)))
+            self._refill(self._discard(start, search.budget.sparing(back)))
             failures = 0 if search.value < value else failures + 1
             search.check()
 
@@ -68,7 +68,7 @@ class RandomSearch:
         while outcome.status == "optimal":
             violated = search.run.violated(outcome.z, pool.removed)
             before = pool.solve(violated) if len(violated) < len(pool.removed) else outcome
-            outcome = self._discard(before, search.choices.budget)
+            outcome = self._discard(before, search.budget)
             if not pool.gains(before, outcome):
                 break
         if outcome.status == "unbounded":
@@ -92,16 +92,16 @@ class RandomSearch:
 
     def _next_removal(self, current: Outcome, removed: list[int], support: int) -> np.ndarray:
         """The scenarios that are violated most once a few more are removed than the budget allows."""
-        search, choices = self._search, self._search.choices
+        search, budget = self._search, self._search.budget
         extra = int(2 ** self._random.uniform(0, np.log2(4 + len(removed) / 6)))
         worst = search.slacks_at(current.z).max(axis=1)
         worst[removed] = -np.inf
-        tightest = choices.budget.affordable(np.argsort(-worst, kind="stable"))[: support + extra]
+        tightest = budget.affordable(np.argsort(-worst, kind="stable"))[: support + extra]
         beyond = self._random.choice(tightest, min(extra, len(tightest)), replace=False)
         outcome = self._pool.solve([*removed, *beyond])
         if outcome.status == "unbounded":  # It shows no way, so the scenarios to put back are drawn.
-            return choices.fill(self._pool.kept * -1.0 + self._random.random(len(worst)))
-        return choices.fill(search.slacks_at(outcome.z).max(axis=1))
+            return budget.fill(self._pool.kept * -1.0 + self._random.random(len(worst)))
+        return budget.fill(search.slacks_at(outcome.z).max(axis=1))
 
     def _discard(self, start: Outcome, budget: Budget) -> Outcome:
         """The solution once the budget is spent, or the rule finds nothing more to remove."""

@@ -7,12 +7,12 @@ where a limit or Ctrl-C finds them.
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 
 import numpy as np
 
 from thesis_lib._engine.solvers.cones import Array, ConeProgram
 from thesis_lib.algorithms.chance_protocols import Outcome
-from thesis_lib.chance.best.choices import Choices
 from thesis_lib.chance.budget import Budget
 from thesis_lib.chance.run import Run
 from thesis_lib.errors import SolverError
@@ -34,11 +34,20 @@ class Search:
 
     def __init__(self, run: Run, budget: Budget, gap: float = 0.0) -> None:
         self.run, self.model, self.gap = run, run.model, gap
-        self.choices = Choices(budget, run.statement.scenarios)
+        self.budget = budget
         self.failure: SolverError | None = None
         self._accuracy = 2e-8 if self.model.is_polyhedral and not self.model.is_linearized else 4e-7
         self._deadline, self._last_effort = np.inf, np.inf
         self._is_adopted = False
+
+    @cached_property
+    def duplicates(self) -> np.ndarray:
+        """For each scenario, the first one with the same data in the same group. They go or stay together."""
+        tables = [data.reshape(len(data), -1) for data in self.run.statement.scenarios.values()]
+        keys = np.ascontiguousarray(np.column_stack([*tables, self.budget.groups]) + 0.0)
+        records = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()
+        _, firsts, kinds = np.unique(records, return_index=True, return_inverse=True)
+        return firsts[kinds]
 
     # The two ends of the gap
 
@@ -119,7 +128,7 @@ class Search:
         return slacks.scan(z, slacks.count).slacks
 
     def _is_better(self, value: float, removed: list[int]) -> bool:
-        return value < self.level(0.0) and self.choices.budget.allows(removed)
+        return value < self.level(0.0) and self.budget.allows(removed)
 
     def _end_on(self, removed: list[int], outcome: Outcome) -> None:
         path = self.run.path

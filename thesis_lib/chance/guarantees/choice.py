@@ -2,7 +2,6 @@
 
 from thesis_lib.chance.guarantees.formulas import sample_size
 from thesis_lib.chance.guarantees.hold_out import HoldOut, best_split, fewest_scenarios
-from thesis_lib.chance.guarantees.rank import support_rank
 from thesis_lib.chance.guarantees.theorem import Sample, most_covered
 from thesis_lib.chance.statement import Statement
 from thesis_lib.errors import InputError
@@ -32,7 +31,7 @@ def certificate_for(
 ) -> Sample | HoldOut:
     """The certificate that is expected to spend more of epsilon, unless one is `wanted`."""
     size, epsilon = statement.count, min(epsilons.values())
-    obstacle, rank = theorem_obstacle(statement, removes=True), support_rank(statement.without_objective())
+    obstacle, rank = theorem_obstacle(statement, removes=True), statement.without_objective().support_rank()
     if obstacle and wanted == "theorem":
         raise InputError(f"certificate='theorem' is not available: {obstacle}")
     robust = any(group.is_robust for group in statement.groups)

@@ -14,10 +14,10 @@ import pandas as pd
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.chance.answer import Answer, Solver
 from thesis_lib.chance.guarantees.hold_out import HoldOut
 from thesis_lib.chance.options import Margin, Options
-from thesis_lib.chance.restating import results
-from thesis_lib.chance.result import ChanceResult
+from thesis_lib.chance.solving import restating_solver
 from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.violations import Violations
 from thesis_lib.errors import SolverError
@@ -34,37 +34,39 @@ _STEPS_BETWEEN = 16
 @dataclass(frozen=True)
 class _Candidate:
     decision: Array
-    source: ChanceResult  # The nearest solve.
+    source: Answer  # The nearest solve.
     removals: int
     violated: np.ndarray  # (groups, test scenarios)
     seconds: float
 
 
 def solve_by_hold_out(
-    solve: results.Solver, statement: Statement, options: Options, clock: Clock
-) -> ChanceResult:
-    assert options.hold_out is not None
-    split = options.hold_out
+    statement: Statement, options: Options, split: HoldOut
+) -> tuple[Answer, HoldOut | None]:
+    """The best decision that passes the test, with the split that certifies it; or else one without."""
+    clock = Clock(options.time_limit)
+    solve = restating_solver(clock)
     tests = np.sort(np.random.default_rng(_SPLIT_SEED).permutation(split.size)[: split.set_aside])
     while True:
         sequence = _Sequence(solve, statement, options, clock, split, tests)
         passed = sequence.passed()
         if not passed:
-            return sequence.uncertified()
+            break
         values = [statement.sign * statement.value(sequence.layout.unpack(c.decision)) for c in passed]
         passed = passed[: int(np.nanargmin(values)) + 1]  # All are certified at once, so take the best.
         if not len(broken := sequence.judge().worst_of_robust(passed[-1].decision)):
-            return sequence.certified(passed)
+            return replace(sequence.certified(passed), seconds=clock.seconds), split
         if clock.stopped_by:
-            return sequence.uncertified()
+            break
         tests = np.delete(tests, broken)
         split = replace(split, moved=split.set_aside - len(tests))
+    return replace(sequence.uncertified(), seconds=clock.seconds), None
 
 
 class _Sequence:
     def __init__(
         self,
-        solve: results.Solver,
+        solve: Solver,
         statement: Statement,
         options: Options,
         clock: Clock,
@@ -76,7 +78,7 @@ class _Sequence:
         self._training = statement.on(self._others)
         self._test = Violations(statement, statement.on(tests).scenarios, clock.check)
         self.layout = self._test.layout
-        self._solved: list[ChanceResult] = []
+        self._solved: list[Answer] = []
         self._failed: _Candidate | None = None
         self._error: SolverError | None = None
         self._shares = split.allowed.clip(0) / split.tests  # Of violations that pass, in each group.
@@ -98,17 +100,17 @@ class _Sequence:
 
     # The sequence
 
-    def _solves(self) -> Iterator[ChanceResult]:
+    def _solves(self) -> Iterator[Answer]:
         for number, settings in enumerate(self._settings()):
-            result = self._attempt(settings)
-            if result is not None:
-                if result.status == "unbounded":
+            answer = self._attempt(settings)
+            if answer is not None:
+                if answer.status == "unbounded":
                     return
-                if number == 0 and result.status == "optimal":
-                    yield from reversed(self._tightened(result))
-                yield result
-                results.pass_on_stop(result)
-        if self._error and not any(np.isfinite(result.objective) for result in self._solved):
+                if number == 0 and answer.status == "optimal":
+                    yield from reversed(self._tightened(answer))
+                yield answer
+                answer.pass_on_stop()
+        if self._error and not any(np.isfinite(answer.objective) for answer in self._solved):
             raise self._error
 
     def _settings(self) -> Iterator[Options]:
@@ -121,48 +123,48 @@ class _Sequence:
                 yield settings
             earlier = settings
 
-    def _tightened(self, pooled: ChanceResult) -> list[ChanceResult]:
+    def _tightened(self, pooled: Answer) -> list[Answer]:
         """Ever more cautious solves, if a solution for all training scenarios might fail the test.
 
         Its risk is near s / count for s support scenarios, with a standard deviation near sqrt(s) / count.
         """
-        count, solves = self._training.count, list[ChanceResult]()
+        count, solves = self._training.count, list[Answer]()
         support = 1 + (self._split.rank if self._statement.is_integer else len(pooled.support))
         if support + 4 * np.sqrt(support) < 0.7 * self._shares.min() * count:
             return solves
-        at = self.layout.unpack(results.decisions_of(pooled, self.layout)[-1])
+        at = pooled.values_at(-1)
         for deviations in _MARGINS:
-            result = self._attempt(
+            answer = self._attempt(
                 self._options.for_candidate(0 * self._shares, count, Margin(deviations, at))
             )
-            if result is not None:
-                results.pass_on_stop(result)
-            if result is None or result.status != "optimal":
+            if answer is not None:
+                answer.pass_on_stop()
+            if answer is None or answer.status != "optimal":
                 break
-            solves.append(result)
+            solves.append(answer)
         return solves
 
-    def _attempt(self, settings: Options) -> ChanceResult | None:
+    def _attempt(self, settings: Options) -> Answer | None:
         """A solve that fails leaves a hole in the sequence, which does the certificate no harm."""
         try:
-            result = self._solve(self._training, settings)
+            answer = self._solve(self._training, settings)
         except SolverError as error:
             self._error = error
             return None
-        self._solved.append(result)
+        self._solved.append(answer)
         # An inaccurate solution may miss a constraint that the test does not look at.
-        return None if result.status == "inaccurate" else result
+        return None if answer.status == "inaccurate" else answer
 
     def _candidates(self) -> Iterator[_Candidate]:
         previous = None
-        for result in self._solves():
-            decisions = results.decisions_of(result, self.layout)
-            solved = np.flatnonzero(np.isfinite(result.trade_off["objective"]))
+        for answer in self._solves():
+            decisions = answer.vectors(self.layout)
+            solved = np.flatnonzero(np.isfinite(answer.trade_off["objective"]))
             # If the training scenarios cannot all hold, the first solution of a path is the most cautious.
             for row in (*solved[: previous is None], *solved[-1:]):
-                x, removals = decisions[row], int(result.trade_off["removals"].iloc[row])
+                x, removals = decisions[row], int(answer.trade_off["removals"].iloc[row])
                 if previous is None or not np.array_equal(x, previous.decision):
-                    candidate = _Candidate(x, result, removals, self._test.violated(x), self._clock.seconds)
+                    candidate = _Candidate(x, answer, removals, self._test.violated(x), self._clock.seconds)
                     yield from self._between(previous, candidate) if previous else ()
                     yield (previous := candidate)
 
@@ -181,36 +183,36 @@ class _Sequence:
 
     # The answer
 
-    def certified(self, passed: list[_Candidate]) -> ChanceResult:
+    def certified(self, passed: list[_Candidate]) -> Answer:
         status = self._clock.stopped_by or "optimal"
         is_unbounded = self._failed is None and self._solved[-1].status == "unbounded"
         message = "With more removals the objective is unbounded, so the sequence ended." * is_unbounded
-        return replace(self._answer(passed), status=status, message=message, _hold_out=self._split)
+        return replace(self._answer(passed), status=status, message=message)
 
-    def uncertified(self) -> ChanceResult:
+    def uncertified(self) -> Answer:
         if self._clock.stopped_by:
             if not self._solved:
                 raise KeyboardInterrupt  # It came before the first model had been compiled.
-            return results.without_solution(self._solved[-1], self._clock.stopped_by)
+            return self._solved[-1].without_solution(self._clock.stopped_by)
         if self._failed is not None:
             counts, allowed = self._failed.violated.sum(axis=1), self._split.allowed
             worst = int((counts - allowed).argmax())
-            result = self._answer([self._failed])
+            answer = self._answer([self._failed])
             reason = (
                 f"Even the most cautious decision violates {counts[worst]:,} of {self._split.tests:,} test "
                 f"scenarios, where {max(allowed[worst], 0):,} would pass."
             )
         else:  # The training scenarios gave no decision at all, and the whole sample tells why.
             shares = np.array(list(self._split.epsilons.values())) * (self._solved[-1].status != "unbounded")
-            result = self._solve(self._statement, self._options.for_candidate(shares, self._split.size))
-            if result.status != "optimal":
-                return result
+            answer = self._solve(self._statement, self._options.for_candidate(shares, self._split.size))
+            if answer.status != "optimal":
+                return answer
             reason = f"On the training scenarios the problem is {self._solved[-1].status}."
         message = f"{reason} Bring more scenarios, or raise epsilon."
-        warnings.warn(f"The decision is not certified. {message}", stacklevel=6)
-        return replace(result, status="uncertified", message=message)
+        warnings.warn(f"The decision is not certified. {message}", stacklevel=5)
+        return replace(answer, status="uncertified", message=message)
 
-    def _answer(self, candidates: list[_Candidate]) -> ChanceResult:
+    def _answer(self, candidates: list[_Candidate]) -> Answer:
         statement, last = self._statement, candidates[-1]
         violated = np.zeros((len(last.violated), statement.count), bool)
         violated[:, self._tests] = last.violated
@@ -222,8 +224,8 @@ class _Sequence:
             "violation": [candidate.violated.any(axis=0).mean() for candidate in candidates],
             "seconds": [candidate.seconds for candidate in candidates],
         }
-        result = replace(
-            last.source._without_bound(),
+        answer = replace(
+            last.source.without_bound(),
             discarded=np.empty(0, np.intp),
             put_back=np.empty(0, np.intp),
             support=self._others[last.source.support],
@@ -232,5 +234,5 @@ class _Sequence:
             max_violation=max(candidate.source.max_violation for candidate in candidates),
             iterations=sum(solved.iterations for solved in self._solved),
         )
-        result = results.with_discarded(result, statement, list(map(np.flatnonzero, violated)))
-        return results.with_decisions(result, statement, np.array([c.decision for c in candidates]))
+        answer = answer.with_discarded(statement, list(map(np.flatnonzero, violated)))
+        return answer.with_decisions(statement, np.array([c.decision for c in candidates]))

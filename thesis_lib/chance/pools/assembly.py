@@ -10,6 +10,7 @@ from thesis_lib.chance.pools.integer import IntegerRelaxation
 from thesis_lib.chance.pools.linear import HighsRelaxation, SimplexRelaxation
 from thesis_lib.chance.pools.relaxations import Relaxation
 from thesis_lib.chance.pools.separation import RowSeparator, Separator
+from thesis_lib.chance.pools.slacks import slacks_of
 from thesis_lib.chance.pools.tangents import TangentSeparator
 from thesis_lib.chance.statement import Statement
 
@@ -54,4 +55,4 @@ def separator_for(statement: Statement, model: Model, delta: float, *, tuned: bo
     # An integer program costs most, but little for each further row.
     is_cheap = model.is_linear or model.is_integer
     batch = min(3 * len(model.cost) + 20, 200) if is_cheap else model.layout.size + 1
-    return RowSeparator(model, statement.slacks(model), delta, batch if tuned else 1)
+    return RowSeparator(model, slacks_of(statement, model), delta, batch if tuned else 1)

@@ -4,13 +4,14 @@ A scan reports each slack relative to the size of its row, which `tolerances` de
 serves data in any unit and with any offset.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from thesis_lib._engine.model.expressions import evaluate
+from thesis_lib._engine.model.lifting import lift
 from thesis_lib._engine.model.rows import summands
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array
@@ -19,8 +20,8 @@ from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.screening import Screen
 from thesis_lib.chance.pools.tolerances import row_sizes, spread_of, typical_scenarios
 from thesis_lib.chance.row_blocks import ONE
+from thesis_lib.chance.statement import Scenarios, Statement
 
-Scenarios = Mapping[cp.Parameter, Array]
 Values = dict[cp.Variable, Array]
 _TINY = 1e-200
 _CONSTANTS = 1e-4  # The weight of a term without variables, so that a large offset loosens no tolerance.
@@ -249,3 +250,18 @@ class AffineSlacks:
 
 
 Slacks = EvaluatedSlacks | AffineSlacks
+
+
+def slacks_of(statement: Statement, model: Model, scenarios: Scenarios | None = None) -> Slacks:
+    """The slacks of the model's own scenarios, or of others."""
+    if model.is_linearized or not model.is_flat:
+        data, exempt = (scenarios, None) if scenarios else (statement.scenarios, model.exempt)
+        return EvaluatedSlacks(
+            model.layout, model.column_scales, statement.rows, data, exempt, typical_of(statement.scenarios)
+        )
+    if scenarios is None:
+        return AffineSlacks(model, model.theta, model.exempt)
+    lifted = lift(
+        cp.Problem(cp.Minimize(0), [g <= 0 for g in statement.expressions]), scenarios, "chance_constraints"
+    )
+    return AffineSlacks(model, lifted.scenarios.vectors())

@@ -20,7 +20,8 @@ from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.model import Model
 from thesis_lib.chance.pools.relaxations import solve_program
 from thesis_lib.chance.pools.separation import pairs_above
-from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scan, Scenarios
+from thesis_lib.chance.pools.slacks import EvaluatedSlacks, Scan
+from thesis_lib.chance.statement import Scenarios
 from thesis_lib.errors import InputError, SolverError
 
 _MOST_DIFFERENCES = 200  # With more variables, cvxpy's own gradient is the cheaper one.

@@ -19,34 +19,33 @@ from thesis_lib._engine.model.rows import summands
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array, Cone, matrix_order
+from thesis_lib.chance.answer import Answer, Solver, excusing
 from thesis_lib.chance.options import Options
-from thesis_lib.chance.restating import results
-from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement, is_random
 
 _MOST_COLUMNS = 1500  # That the expectation may add while scenarios are being removed,
 _FEWEST_SCENARIOS = 100  # unless that leaves fewer scenarios than this.
 
 
-def solve_expectation(solve: results.Solver, statement: Statement, options: Options) -> ChanceResult:
+def solve_expectation(solve: Solver, statement: Statement, options: Options) -> Answer:
     if not statement.has_random_objective:
         return solve(statement, options)
     expectation, layout = _Expectation(statement), Layout(statement.variables)
     affordable = max(_MOST_COLUMNS // max(expectation.columns, 1), _FEWEST_SCENARIOS)
-    may_be_rough = (options.removals or options.is_candidate) and not options.functions.are_given
+    may_be_rough = (options.removals or options.is_candidate) and not options.has_functions
     wants_all = options.is_patient or not may_be_rough
     if wants_all or not expectation.columns or statement.count <= affordable:
-        result = solve(expectation.restated(statement.count), options)
-        return results.with_decisions(result, statement, results.decisions_of(result, layout))
+        answer = solve(expectation.restated(statement.count), options)
+        return answer.with_decisions(statement, answer.vectors(layout))
 
-    result = solve(expectation.restated(affordable), options)
-    result = results.with_decisions(result, statement, results.decisions_of(result, layout))._without_bound()
-    if options.is_candidate or result.status != "optimal":
-        return result
-    final = solve(results.excusing(expectation.restated(statement.count), result), options.without_removals())
+    answer = solve(expectation.restated(affordable), options)
+    answer = answer.with_decisions(statement, answer.vectors(layout)).without_bound()
+    if options.is_candidate or answer.status != "optimal":
+        return answer
+    final = solve(excusing(expectation.restated(statement.count), answer), options.without_removals())
     if final.status == "optimal":
-        return results.ending_on(result, final, statement)
-    return replace(result, status=final.status) if np.isnan(final.objective) else final._without_bound()
+        return answer.ending_on(final, statement)
+    return replace(answer, status=final.status) if np.isnan(final.objective) else final.without_bound()
 
 
 class _Expectation:

@@ -8,13 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from thesis_lib.chance.answer import Answer, Solver
 from thesis_lib.chance.options import Options
-from thesis_lib.chance.restating.results import Solver, with_discarded
-from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 
 
-def solve_groups(solve: Solver, statement: Statement, options: Options) -> ChanceResult:
+def solve_groups(solve: Solver, statement: Statement, options: Options) -> Answer:
     present = np.ones((len(statement.groups), statement.count), bool)
     for group, excused in enumerate(statement.excused):
         present[group, excused] = False
@@ -24,20 +23,19 @@ def solve_groups(solve: Solver, statement: Statement, options: Options) -> Chanc
         probabilities=None if statement.probabilities is None else statement.probabilities[scenarios],
         scenario_groups=groups if len(statement.groups) > 1 else None,
     )
-    result = solve(copies, options)
+    answer = solve(copies, options)
 
-    discarded, removed = result.discarded, result.trade_off["scenario"].to_numpy()
+    discarded, removed = answer.discarded, answer.trade_off["scenario"].to_numpy()
     by_group = [scenarios[discarded[groups[discarded] == g]] for g in range(len(statement.chance_groups))]
-    result = replace(
-        result,
+    answer = replace(
+        answer,
         discarded=scenarios[discarded],
-        put_back=scenarios[result.put_back],
-        support=np.unique(scenarios[result.support]),
-        trade_off=result.trade_off.assign(scenario=np.where(removed < 0, -1, scenarios[removed])),
+        put_back=scenarios[answer.put_back],
+        support=np.unique(scenarios[answer.support]),
+        trade_off=answer.trade_off.assign(scenario=np.where(removed < 0, -1, scenarios[removed])),
     )
     if statement.probabilities is not None:
         masses = np.cumsum(np.where(removed < 0, 0.0, statement.probabilities[scenarios[removed]]))
-        masses[-1] = statement.probabilities[result.discarded].sum()  # Exchanges may have altered the set.
-        trade_off = result.trade_off.assign(probability=masses)
-        result = replace(result, trade_off=trade_off, _probabilities=statement.probabilities)
-    return with_discarded(result, statement, by_group)
+        masses[-1] = statement.probabilities[answer.discarded].sum()  # Exchanges may have altered the set.
+        answer = replace(answer, trade_off=answer.trade_off.assign(probability=masses))
+    return answer.with_discarded(statement, by_group)

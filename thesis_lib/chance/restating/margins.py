@@ -11,15 +11,14 @@ import numpy as np
 
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.chance.answer import Answer, Solver
 from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.options import Options
 from thesis_lib.chance.pools.slacks import EvaluatedSlacks
-from thesis_lib.chance.restating.results import Solver
-from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 
 
-def solve_with_margin(solve: Solver, statement: Statement, options: Options) -> ChanceResult:
+def solve_with_margin(solve: Solver, statement: Statement, options: Options) -> Answer:
     if options.margin is None:
         return solve(statement, options)
     deviations, values = options.margin

@@ -24,7 +24,7 @@ from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array, is_polyhedral
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.algorithms.protocols import Indices
-from thesis_lib.chance.pools.slacks import Scenarios
+from thesis_lib.chance.statement import Scenarios
 from thesis_lib.errors import SolverError
 
 _BUNCH_DIMENSION = 1500  # Rows plus columns of the scenarios that Clarabel solves as one program.

@@ -14,11 +14,10 @@ import numpy as np
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenario_data import ScenarioData
 from thesis_lib._engine.model.variables import Layout
+from thesis_lib.chance.answer import Answer, Solver, better_of, excusing
 from thesis_lib.chance.options import Options
-from thesis_lib.chance.restating import results
 from thesis_lib.chance.restating.cuts import CommonCuts, FeasibilityCuts, OwnCuts
 from thesis_lib.chance.restating.reactions import Reactions
-from thesis_lib.chance.result import ChanceResult
 from thesis_lib.chance.statement import Statement
 
 _MOST_ROUNDS = 12  # Of a heuristic removal, which may never choose the same scenarios twice.
@@ -28,23 +27,23 @@ _CHECKED_REACTIONS = 10_000  # Spent on the rows of the trade-off before the las
 class RecourseSolver:
     """Keeps its cuts for as long as it is asked about the same scenarios."""
 
-    def __init__(self, solve: results.Solver, clock: Clock) -> None:
+    def __init__(self, solve: Solver, clock: Clock) -> None:
         self._solve, self._clock = solve, clock
         self._scenarios: object = None
         self._cuts: dict[int, FeasibilityCuts] = {}
-        self._latest: ChanceResult | None = None  # These two remain when a limit or Ctrl-C ends the work.
-        self._best: ChanceResult | None = None
+        self._latest: Answer | None = None  # These two remain when a limit or Ctrl-C ends the work.
+        self._best: Answer | None = None
 
-    def __call__(self, statement: Statement, options: Options) -> ChanceResult:
+    def __call__(self, statement: Statement, options: Options) -> Answer:
         if not statement.recourse:
             return self._solve(statement, options)
         self._prepare(statement)
         self._best = None
         with self._clock.running():
-            result = self._settled(statement, options.without_removals())
-            if not options.removals or result.status == "unbounded":
-                return result
-            self._best = result._without_bound()
+            answer = self._settled(statement, options.without_removals())
+            if not options.removals or answer.status == "unbounded":
+                return answer
+            self._best = answer.without_bound()
             return self._with_removals(self._best, statement, options)
         status = self._clock.stopped_by or "time_limit"
         if self._best is not None and np.isfinite(self._best.objective):
@@ -53,25 +52,25 @@ class RecourseSolver:
             return replace(self._best, status="optimal" if has_ended else status)
         if self._latest is None:
             raise KeyboardInterrupt  # It came before the first model had been compiled.
-        return results.without_solution(self._best or self._latest._without_bound(), status)
+        return (self._best or self._latest.without_bound()).without_solution(status)
 
-    def _with_removals(self, best: ChanceResult, statement: Statement, options: Options) -> ChanceResult:
+    def _with_removals(self, best: Answer, statement: Statement, options: Options) -> Answer:
         """Choose the removals on the cuts, and add cuts, until a choice needs none or is good enough."""
         for rounds in count(1):
-            result = self._on_cuts(statement, options)
+            answer = self._on_cuts(statement, options)
             # Fewer cuts allow more decisions, so the bound holds even if the solution does not.
-            unchecked = results.without_solution(result, result.status)
-            self._best = best = results.better_of(unchecked, best, statement)
+            unchecked = answer.without_solution(answer.status)
+            self._best = best = better_of(unchecked, best, statement)
             self._clock.check()
-            if not self._learns_from(result, statement, options):
-                best = results.better_of(best, self._with_checked_rows(result, statement), statement)
-                return replace(best, status=result.status) if options.is_exact else best
-            if np.isfinite(result.objective):
+            if not self._learns_from(answer, statement, options):
+                best = better_of(best, self._with_checked_rows(answer, statement), statement)
+                return replace(best, status=answer.status) if options.is_exact else best
+            if np.isfinite(answer.objective):
                 # Cuts are found far more cheaply while the choice of scenarios stays as it is.
-                final = self._settled(results.excusing(statement, result), options.without_removals())
+                final = self._settled(excusing(statement, answer), options.without_removals())
                 if final.status == "optimal":
-                    found = results.ending_on(results.with_rows(result, [-1]), final, statement)
-                    self._best = best = results.better_of(best, replace(found, status="optimal"), statement)
+                    found = answer.with_only([-1]).ending_on(final, statement)
+                    self._best = best = better_of(best, replace(found, status="optimal"), statement)
             is_spent = rounds >= _MOST_ROUNDS and not options.is_patient
             if best.status == "optimal" and (is_spent or best.gap <= (options.gap or 0.0)):
                 break
@@ -86,12 +85,12 @@ class RecourseSolver:
                     kind = CommonCuts if reactions.is_fixed else OwnCuts
                     self._cuts[number] = kind(reactions, self._clock.check)
 
-    def _settled(self, statement: Statement, options: Options) -> ChanceResult:
-        while self._learns_from(result := self._on_cuts(statement, options), statement, options):
+    def _settled(self, statement: Statement, options: Options) -> Answer:
+        while self._learns_from(answer := self._on_cuts(statement, options), statement, options):
             pass
-        return result
+        return answer
 
-    def _on_cuts(self, statement: Statement, options: Options) -> ChanceResult:
+    def _on_cuts(self, statement: Statement, options: Options) -> Answer:
         rows, row_groups, data = list(statement.rows), list(statement.row_groups), dict(statement.scenarios)
         for group, cuts in self._cuts.items():
             row, added = cuts.restated()
@@ -102,39 +101,37 @@ class RecourseSolver:
         self._latest = self._solve(relaxed, options)
         # A search for removals ends a little before its time limit, which leaves time to check its answer.
         if self._latest.status == "interrupted" or not options.is_patient or not options.removals:
-            results.pass_on_stop(self._latest)
+            self._latest.pass_on_stop()
         return self._latest
 
-    def _learns_from(self, result: ChanceResult, statement: Statement, options: Options) -> bool:
-        """Whether the result gives new cuts. An unbounded one is asked for them in growing boxes."""
-        if result.status != "unbounded":
-            return self._refined(result, statement)
+    def _learns_from(self, answer: Answer, statement: Statement, options: Options) -> bool:
+        """Whether the answer gives new cuts. An unbounded one is asked for them in growing boxes."""
+        if answer.status != "unbounded":
+            return self._refined(answer)
         sizes = [cuts.reactions.scales.max(initial=1.0) for cuts in self._cuts.values()]
         x = Layout(statement.variables).expression()
         for radius in max(sizes) * np.array([1e1, 1e3, 1e6]):
             boxed = replace(statement, constraints=[*statement.constraints, cp.abs(x) <= radius])
-            result = self._on_cuts(boxed, options)
-            results.pass_on_stop(result)
-            if self._refined(result, statement):
+            answer = self._on_cuts(boxed, options)
+            answer.pass_on_stop()
+            if self._refined(answer):
                 return True
         return False
 
-    def _refined(self, result: ChanceResult, statement: Statement) -> bool:
-        if not np.isfinite(result.trade_off["objective"].iloc[-1]):
+    def _refined(self, answer: Answer) -> bool:
+        if not np.isfinite(answer.trade_off["objective"].iloc[-1]):
             return False
-        values = {variable: result.values(variable)[-1] for variable in statement.seen_variables}
-        return sum(cuts.refine(values) for cuts in self._cuts.values()) > 0
+        return sum(cuts.refine(answer.values_at(-1)) for cuts in self._cuts.values()) > 0
 
-    def _with_checked_rows(self, result: ChanceResult, statement: Statement) -> ChanceResult:
+    def _with_checked_rows(self, answer: Answer, statement: Statement) -> Answer:
         """The earlier rows of the trade-off rest on the cuts too. Those that pass a check are kept."""
-        last = len(result.trade_off) - 1
+        last = len(answer.trade_off) - 1
         checked = min(last, max(_CHECKED_REACTIONS // statement.count, 2))
         rows = np.linspace(0, last, checked, endpoint=False).astype(int).tolist()
-        values = [{v: result.values(v)[row] for v in statement.seen_variables} for row in rows]
         passed = [
             row
-            for row, at in zip(rows, values, strict=True)
-            if np.isfinite(result.trade_off["objective"].iloc[row])
-            and not any(cuts.misses(at) for cuts in self._cuts.values())
+            for row in rows
+            if np.isfinite(answer.trade_off["objective"].iloc[row])
+            and not any(cuts.misses(answer.values_at(row)) for cuts in self._cuts.values())
         ]
-        return results.with_rows(result, [*passed, last])
+        return answer.with_only([*passed, last])
