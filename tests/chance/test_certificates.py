@@ -12,9 +12,8 @@ from scipy import stats
 
 import thesis_lib as tl
 from thesis_lib.chance import risk_interval
+from thesis_lib.chance.guarantees.certification import HoldOut, most_covered
 from thesis_lib.chance.guarantees.formulas import log_risk
-from thesis_lib.chance.guarantees.hold_out import HoldOut
-from thesis_lib.chance.guarantees.theorem import most_covered
 
 EPSILON, BETA, RUNS = 0.1, 0.2, 40
 RISKY = 0.2  # The epsilon of the simulation, at which small samples do.

@@ -11,8 +11,8 @@ import pytest
 
 import thesis_lib as tl
 from tests.chance.test_linear import portfolio
-from thesis_lib.chance import methods
-from thesis_lib.algorithms.chance_protocols import Outcome
+from thesis_lib._engine.chance import methods
+from thesis_lib.algorithms.pooling import Outcome
 from thesis_lib.studies.portfolio import sample_returns
 
 y, other, a = cp.Variable(name="y"), cp.Variable(name="other"), cp.Parameter(name="a")

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import thesis_lib as tl
+from thesis_lib._engine.chance.flattening import flattened
 from thesis_lib._engine.model.expressions import evaluate
-from thesis_lib.chance.flattening import flattened
 
 x, d = cp.Variable((2, 3)), cp.Parameter((2, 3))
 LIMITS = np.array([[1.0, 2.0, 3.0], [6.0, 5.0, 4.0]])

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import thesis_lib as tl
+from thesis_lib._engine.chance.slacks import Screen
 from thesis_lib._engine.solvers.kernels import simplex_kernel
-from thesis_lib.chance.pools.screening import Screen
 from thesis_lib.studies.portfolio import sample_returns
 
 

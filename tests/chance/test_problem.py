@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import thesis_lib as tl
+from thesis_lib._engine.chance.pool import Pool
 from thesis_lib.chance import most_discards
-from thesis_lib.chance.pooling import Pool
 from thesis_lib.studies.portfolio import exact_violation, sample_returns
 
 x, t, r = cp.Variable(4, nonneg=True, name="x"), cp.Variable(name="t"), cp.Parameter(4, name="r")

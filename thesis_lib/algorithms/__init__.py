@@ -8,5 +8,6 @@
     pooling         section 4.3.1: adding the scenarios that matter
     discarding      section 4.3.2: removing the scenarios that cost most
 
-No file here calls a solver. `protocols` says what they ask of the engine, which does.
+No file here calls a solver. The engine does that, behind protocols: those of the two-stage methods are in
+`protocols`, and `pooling` and `discarding` declare their own.
 """

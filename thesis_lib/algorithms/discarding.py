@@ -31,13 +31,27 @@ The thesis may also end the loop once an estimate of the violation reaches a thr
 generator, so its caller does that by asking for no more.
 """
 
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from thesis_lib.algorithms.chance_protocols import Budget, Outcome
-from thesis_lib.algorithms.pooling import Pooling
+from thesis_lib.algorithms.pooling import Outcome, Pooling
+
+
+class Budget(Protocol):
+    """What may still be removed. The thesis's budget is k scenarios, each with the weight 1."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """What the removal of each scenario costs."""
+
+    def affordable(self, candidates: np.ndarray) -> np.ndarray:
+        """The candidates that fit, each on its own."""
+
+    def after(self, removed: Sequence[int]) -> Self:
+        """What is left once these scenarios are removed."""
+
 
 AnyPool = TypeVar("AnyPool", bound=Pooling)
 AnyBudget = TypeVar("AnyBudget", bound=Budget)

@@ -16,6 +16,10 @@ At most n_x of them support its solution (Theorem 4.2.9), however large S is. So
 Problem (4.3.1) is a relaxation, so each of its values is a lower bound on that of (4.2.4). The linearized
 variant of section 4.3.3 is the same loop, with a `Separator` whose cuts are tangents.
 
+The engine minimizes, in units of its own, and its vector z stands for the thesis's x. A scenario's constraint
+may have several rows, and a *cut* is one row of one scenario, or a tangent to it. The two protocols at the
+end of this file say what the loop asks of the engine.
+
 Where this departs from the thesis:
 
 - The thesis takes the maximum of a scenario's rows as one function g. Here each row is pooled on its own,
@@ -32,10 +36,48 @@ Where this departs from the thesis:
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from thesis_lib.algorithms.chance_protocols import Cuts, Outcome, Relaxation, Separator
+
+@dataclass(frozen=True, slots=True)
+class Cuts:
+    """Pairs of a scenario and a row. If they are linear, `planes @ (z, 1) <= 0` states them."""
+
+    scenarios: np.ndarray
+    rows: np.ndarray
+    planes: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Cuts":
+        places = np.arange(len(self.rows))[which]
+        planes = None if self.planes is None else self.planes.take(places, axis=0)
+        return Cuts(self.scenarios[places], self.rows[places], planes)
+
+    def __add__(self, other: "Cuts") -> "Cuts":
+        planes = (
+            None if self.planes is None or other.planes is None else np.vstack([self.planes, other.planes])
+        )
+        return Cuts(np.append(self.scenarios, other.scenarios), np.append(self.rows, other.rows), planes)
+
+
+@dataclass(slots=True)
+class Outcome:
+    """The end of a solve: "optimal", "unbounded", "infeasible", "time_limit" or "failed"."""
+
+    status: str
+    value: float
+    z: np.ndarray
+    multipliers: np.ndarray  # One for each cut that was in the pool, which later only grows at its end.
+    ray: np.ndarray | None = None  # Along which the objective falls for ever.
+    vertex: Any = None  # A basis, from which the solver that made it can start again.
+    detail: str = ""
+    cuts: int = 0  # The size of the pool at the time.
+    support: np.ndarray | None = None  # Filled in when it is first needed.
 
 
 class Pooling:
@@ -45,7 +87,7 @@ class Pooling:
     """
 
     def __init__(
-        self, relaxation: Relaxation, separator: Separator, scenarios: int, tick: Callable[[], None]
+        self, relaxation: "Relaxation", separator: "Separator", scenarios: int, tick: Callable[[], None]
     ) -> None:
         self.relaxation, self.separator, self.tick = relaxation, separator, tick
         self.removed: list[int] = []  # I_p. It is replaced at each change, so a caller may hold on to it.
@@ -112,3 +154,35 @@ class Pooling:
             return self.separator.cuts(outcome, self.kept, first)
         finally:
             self.kept[without] = True
+
+
+class Relaxation(Protocol):
+    """Problem (4.3.1), or (4.3.4) with tangents: the objective, the set X and the cuts pooled so far."""
+
+    cuts: Cuts
+
+    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+        """Solve with the cuts of all scenarios but `without`. `start` is an outcome on fewer cuts."""
+
+    def add(self, cuts: Cuts) -> None:
+        """Put these cuts at the end of the pool."""
+
+    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+        """Delete the cuts that the mask leaves out. `incumbent` must not rest on them, and stays valid."""
+
+    def concentrate(self, outcome: Outcome) -> None:
+        """Move the multipliers onto linearly independent cuts, so that ties do not inflate the support."""
+
+
+class Separator(Protocol):
+    """Computes the slacks (4.3.2), and turns the largest of them into cuts."""
+
+    def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None) -> Cuts | None:
+        """The cuts of the largest slacks, or None if no slack exceeds delta.
+
+        Only the scenarios in the mask `kept` count, and of these only the `first` so many, if that is given.
+        For an unbounded outcome, the slacks are those far along its ray.
+        """
+
+    def forget(self, cuts: Cuts) -> None:
+        """These cuts have left the pool, and may be called for again."""

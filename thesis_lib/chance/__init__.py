@@ -1,15 +1,15 @@
 """Chance-constrained convex programs: Pool & Discard, its guarantees, and safe approximations."""
 
+from thesis_lib._engine.chance.statement import BlackBox
 from thesis_lib.chance import safe
-from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.guarantees.formulas import (
     clopper_pearson,
     explicit_sample_size,
     most_discards,
     optimality_risk,
+    risk_interval,
     sample_size,
 )
-from thesis_lib.chance.guarantees.wait_and_judge import risk_interval
 from thesis_lib.chance.problem import ChanceProblem
 from thesis_lib.chance.result import ChanceResult
 

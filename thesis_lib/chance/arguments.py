@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thesis_lib._base import checks
+from thesis_lib._engine.chance.methods import METHODS
+from thesis_lib._engine.chance.options import ROUNDING, Options
+from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib.chance.budget import ROUNDING
-from thesis_lib.chance.guarantees.choice import CERTIFICATES, certificate_for, theorem_obstacle
+from thesis_lib.chance.guarantees.certification import (
+    CERTIFICATES,
+    HoldOut,
+    Sample,
+    certificate_for,
+    theorem_obstacle,
+)
 from thesis_lib.chance.guarantees.formulas import most_discards
-from thesis_lib.chance.guarantees.hold_out import HoldOut
-from thesis_lib.chance.guarantees.theorem import Sample
-from thesis_lib.chance.methods import METHODS
-from thesis_lib.chance.options import Options
-from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.steps import StepObserver
 from thesis_lib.errors import InputError
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from thesis_lib._base.display import abridged
 from thesis_lib._base.labels import scenario_text
+from thesis_lib._engine.chance.statement import BlackBox, Statement, is_random
 from thesis_lib._engine.model.diagnosis.deletion_filter import irreducible
 from thesis_lib._engine.model.diagnosis.table import (
     Diagnosis,
@@ -21,9 +22,7 @@ from thesis_lib._engine.model.diagnosis.table import (
 from thesis_lib._engine.model.named_model import EntryNames, NamedModel, places_in, plainly, stand_for
 from thesis_lib._engine.model.restating import restated_chance
 from thesis_lib._engine.solvers.cones import Array
-from thesis_lib.chance.black_box import BlackBox
 from thesis_lib.chance.result import ChanceResult
-from thesis_lib.chance.statement import Statement, is_random
 from thesis_lib.errors import SolverError
 
 # Solves the `ChanceProblem` of these arguments with every scenario kept.

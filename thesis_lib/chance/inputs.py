@@ -12,13 +12,12 @@ from thesis_lib._base.scenario_data import (
     checked_scenarios,
     in_scenario_order,
 )
+from thesis_lib._engine.chance.statement import BlackBox, Group, Statement, is_random
 from thesis_lib._engine.model.catalog import check_callbacks
 from thesis_lib._engine.model.lifting import has_parametric_bounds, lift
 from thesis_lib._engine.model.restating import Auxiliary, restated, restated_chance
 from thesis_lib._engine.model.rows import as_rows, summands
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib.chance.black_box import BlackBox
-from thesis_lib.chance.statement import Group, Statement, is_random
 from thesis_lib.errors import InputError
 
 

@@ -19,23 +19,22 @@ from thesis_lib._base.display import SEE_DIAGNOSIS, Summarized, abridged
 from thesis_lib._base.labels import labels_of, naming_scenarios
 from thesis_lib._base.scenario_data import checked_probabilities, in_scenario_order
 from thesis_lib._base.stored import FilePath
+from thesis_lib._engine.chance.answer import Answer
+from thesis_lib._engine.chance.removal_path import is_of_version_1
+from thesis_lib._engine.chance.solving import solved
+from thesis_lib._engine.chance.statement import BlackBox, Statement
+from thesis_lib._engine.chance.violations import Violations, recourse_obstacle
 from thesis_lib._engine.model.duals import fill_in
 from thesis_lib._engine.model.first_release import as_first_release
 from thesis_lib._engine.model.restating import Auxiliary, completed
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib.chance.answer import Answer
 from thesis_lib.chance.arguments import Request, checked_request, ignored_options
-from thesis_lib.chance.black_box import BlackBox
-from thesis_lib.chance.checkpoint import is_of_version_1
 from thesis_lib.chance.diagnosis import diagnosis
-from thesis_lib.chance.guarantees.hold_out import HoldOut
-from thesis_lib.chance.guarantees.sequence import solve_by_hold_out
+from thesis_lib.chance.guarantees.certification import HoldOut
+from thesis_lib.chance.guarantees.hold_out import solve_by_hold_out
 from thesis_lib.chance.inputs import checked_statement
 from thesis_lib.chance.result import TIME_SERIES, ChanceResult, Estimate
-from thesis_lib.chance.solving import solved
-from thesis_lib.chance.statement import Statement
 from thesis_lib.chance.steps import ChanceStep
-from thesis_lib.chance.violations import Violations, recourse_obstacle
 from thesis_lib.errors import InputError
 
 _TIMES = ("datetime64", "datetime", "date", "period", "time", "timedelta64")

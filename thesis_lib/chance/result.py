@@ -12,10 +12,9 @@ from thesis_lib._base.display import abridged, seconds
 from thesis_lib._base.labels import LabelledTable, label_text
 from thesis_lib._base.stored import Result
 from thesis_lib._base.style import new_axes
-from thesis_lib.chance.answer import relative_distance
+from thesis_lib._engine.chance.answer import relative_distance
+from thesis_lib.chance.guarantees.certification import HoldOut, Sample
 from thesis_lib.chance.guarantees.formulas import clopper_pearson
-from thesis_lib.chance.guarantees.hold_out import HoldOut
-from thesis_lib.chance.guarantees.theorem import Sample
 from thesis_lib.errors import InputError
 
 TIME_SERIES = "The scenarios are labelled by dates, and a time series is rarely independent."

@@ -9,15 +9,15 @@ import numpy as np
 
 from thesis_lib._base import callbacks
 from thesis_lib._base.display import Summarized, abridged
+from thesis_lib._engine.chance.options import Budget
+from thesis_lib._engine.chance.pool import Pool
+from thesis_lib._engine.chance.run import Run
+from thesis_lib._engine.chance.separation import TangentSeparator
+from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.model.duals import multipliers
 from thesis_lib._engine.solvers.cones import Array
-from thesis_lib.algorithms.chance_protocols import Cuts, Outcome
 from thesis_lib.algorithms.discarding import Removal
-from thesis_lib.chance.budget import Budget
-from thesis_lib.chance.pooling import Pool
-from thesis_lib.chance.pools.tangents import TangentSeparator
-from thesis_lib.chance.run import Run
-from thesis_lib.chance.statement import Statement
+from thesis_lib.algorithms.pooling import Cuts, Outcome
 from thesis_lib.errors import InputError
 
 

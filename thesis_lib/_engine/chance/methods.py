@@ -1,0 +1,168 @@
+"""The methods of `ChanceProblem.solve`, and their table.
+
+A method is a function that takes a `Run` and writes its answer into `run.path`. To add one, write that
+function and give it a line in `METHODS`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from thesis_lib._engine.chance.best.best_removal import Proof
+from thesis_lib._engine.chance.best.local_search import RandomSearch
+from thesis_lib._engine.chance.best.search_state import Search
+from thesis_lib._engine.chance.cvar import solve_cvar
+from thesis_lib._engine.chance.removal_path import Path
+from thesis_lib._engine.chance.removal_rules import Batches, Greedy
+from thesis_lib._engine.chance.removing import Rule, discard, first_solution
+from thesis_lib._engine.chance.run import Run
+from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.solver_calls import solve_integer, solve_program
+from thesis_lib.algorithms.pooling import Outcome
+
+# In the estimated seconds of `Pool.effort`.
+_GREEDY_EFFORT = 2.0
+_EXCHANGE_EFFORT = 0.5
+
+
+def pool_and_discard(run: Run) -> None:
+    """Pool & Discard as the thesis has it (Kůdela 2019, section 4.3): pooling, then greedy removal."""
+    incumbent = first_solution(run, greedily=True)
+    if run.path.status == "infeasible" and run.options.removals:
+        incumbent = Proof(run).find_any()
+    if incumbent is not None:
+        discard(run, incumbent, run.budget, _rule_of(run))
+        if run.options.counts_violated:
+            _replace_those_put_back(run)
+    if run.options.is_exact and run.options.removals:
+        Proof(run).close_gap()
+
+
+def _rule_of(run: Run) -> Rule:
+    return Greedy(persistent=True) if run.options.rule is None else partial(run.options.rule, run)
+
+
+def _replace_those_put_back(run: Run) -> None:
+    """A k from Theorem 4.2.12 counts violated scenarios, so others take the places of those that hold."""
+    path = run.path
+    while path.status == "optimal" and len(violated := run.discarded()) < len(path.removed):
+        path.removed = violated
+        before = run.pool.solve(violated)
+        discard(run, before, run.budget, _rule_of(run))
+        gain = 0.0 if path.z is None else before.value - float(run.model.cost @ path.z)
+        if len(run.discarded()) <= len(violated) and gain <= 1e-8 * max(abs(before.value), 1e-3):
+            return
+
+
+def solve_auto(run: Run) -> None:
+    """A heuristic removal, and then the search for the best one.
+
+    The path is greedy where its trials are affordable, and goes in batches otherwise. Its end is improved by
+    exchanges, and `Proof` bounds what any removal could gain. Effort is estimated from the model's size
+    and not timed, so an answer can be repeated.
+    """
+    if not run.options.removals:
+        first_solution(run, greedily=False)
+        return
+    proof = Proof(run)
+    needs_path = run.validation or run.checkpoint  # These look at every step.
+    if proof.is_quick and not needs_path:
+        _pool_once(run)
+    elif run.model.is_integer and not needs_path and not run.model.is_linearized:
+        _discard_on_relaxation(run, proof)
+    else:
+        _discard_and_exchange(run)
+    proof.close_gap()
+
+
+def solve_big_m(run: Run) -> None:
+    """The best removal (Kůdela 2019, equation 4.2.7), which is "auto" with a gap of 0.
+
+    The best set is not found one scenario at a time, so it has no path.
+    """
+    run.engine, run.highest_violation = "exact search", np.inf
+    try:
+        solve_auto(run)
+    finally:
+        run.path.steps = [replace(step, scenario=-1) for step in run.path.steps[-1:]]
+
+
+def _pool_once(run: Run) -> None:
+    outcome = run.solve_without([])
+    run.path.steps.append(run.step(-1, outcome))
+    run.path.status = outcome.status
+
+
+def _discard_on_relaxation(run: Run, proof: Proof) -> None:
+    """Choose the removals without integrality, since an integer program for each step costs too much."""
+    _pool_once(run)
+    if run.path.status == "unbounded":
+        return
+    relaxed = Run(run.statement, run.model.continuous(), replace(run.options, workers=1), run.clock)
+    _discard_and_exchange(relaxed)
+    proof.search.attempt(relaxed.path.removed)
+    if run.path.status == "infeasible":
+        run.path = Path()
+        _discard_and_exchange(run)
+
+
+def _discard_and_exchange(run: Run) -> None:
+    incumbent = first_solution(run, greedily=False)
+    if incumbent is None:
+        return
+    most = run.highest_violation * run.statement.count
+    steps = min(run.options.removals, most) - len(run.path.removed)
+    is_greedy = steps * run.pool.trials_effort(len(run.pool.support(incumbent))) <= _GREEDY_EFFORT
+    rule: type[Greedy | Batches] = Greedy if is_greedy else Batches
+    budget = run.budget if is_greedy else run.budget.at_most(most)
+    budget = discard(run, incumbent, budget, rule(persistent=True))
+    if run.path.status != "optimal":
+        return
+    search = Search(run, budget)
+    local = RandomSearch(search, run.pool, rule())
+    with search.stage(np.inf):
+        local.descend(run.path.removed)
+    with search.stage(_EXCHANGE_EFFORT):
+        local.exchange(min(4 * len(run.path.removed), 60))
+
+
+def solve_extensive(run: Run) -> None:
+    """All scenarios in one program (Kůdela 2019, equation 4.2.1): the reference for small samples."""
+    run.engine = "HiGHS" if run.model.is_polyhedral else "Clarabel"
+    run.answer_with(lambda model: _solve_all_rows(model, run.options.gamma, run.time_left()))
+
+
+def _solve_all_rows(model: Model, gamma: float, seconds: float) -> Outcome:
+    applies = (
+        np.ones((len(model.theta), len(model.row_scales)), bool) if model.exempt is None else ~model.exempt
+    )
+    scenarios, rows = np.nonzero(applies)
+    if model.is_integer:
+        outcome = solve_integer(*model.program_on(scenarios, rows), model.integer, seconds)
+    else:
+        outcome = solve_program(*model.program_on(scenarios, rows), time_limit=seconds)
+    weights = np.bincount(scenarios[: len(outcome.multipliers)], outcome.multipliers)
+    outcome.z = outcome.z[: len(model.cost)]
+    outcome.support = np.flatnonzero(weights > gamma * weights.max(initial=0))
+    return outcome
+
+
+class ChanceMethod(NamedTuple):
+    solve: Callable[[Run], None]
+    accepts: tuple[str, ...]  # Beside `validation`, `time_limit` and `progress`, which all methods take.
+    uses_tangents: bool = False
+
+
+_REMOVAL = ("discard", "epsilon", "beta", "delta", "gamma", "tuned", "gap")
+_GREEDY = (*_REMOVAL, "workers", "checkpoint")
+METHODS = {
+    "auto": ChanceMethod(solve_auto, _GREEDY),
+    "pool_discard": ChanceMethod(pool_and_discard, _GREEDY),
+    "linearized": ChanceMethod(pool_and_discard, _GREEDY, uses_tangents=True),
+    "extensive": ChanceMethod(solve_extensive, ("beta", "gamma")),
+    "big_m": ChanceMethod(solve_big_m, _REMOVAL),
+    "cvar": ChanceMethod(solve_cvar, ("epsilon",)),
+}

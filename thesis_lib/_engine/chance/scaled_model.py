@@ -1,0 +1,207 @@
+"""The scenario problem as every method sees it: a scaled `Program`, with the views that pooling needs.
+
+    minimize  cost @ z   subject to   the base constraints,   g_j(z, theta_i) <= 0  for rows j, scenarios i.
+
+z holds the user's variables and the auxiliary variables that all scenarios share, and theta_i is the vector
+of scenario i. z and the rows are scaled to a size of about 1. A model whose rows are single inequalities is
+*flat*, and a flat model with a polyhedral base is *linear*.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from thesis_lib._engine.chance.compiled_model import CompiledModel
+from thesis_lib._engine.chance.row_blocks import ONE, RowBlocks, Terms
+from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.stage import Stage
+from thesis_lib._engine.model.units import pilot
+from thesis_lib._engine.model.units.scaling import Scaling, Units
+from thesis_lib._engine.model.units.sizes import Sizes
+from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
+from thesis_lib.algorithms.pooling import Cuts
+
+
+@dataclass(frozen=True)
+class Model:
+    source: CompiledModel
+    scaled: Program
+    blocks: RowBlocks  # The second stage, row by row.
+    row_scales: Array  # What each g_j has been multiplied by.
+    # Pairs (scenarios, rows) that are no constraints, because the row belongs to another group.
+    exempt: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, source: CompiledModel, sizes: Sizes, *, linearized: bool = False) -> "Model":
+        """The model in the units of these sizes. A `linearized` one has the base constraints alone."""
+        program, heads = source.compact
+        units = Units.near_one(sizes, program.integer_variables, program.first.c.constant)
+        first, scenarios = source.program.first if linearized else program.first, program.scenarios
+        size = first.shape[1]
+        first = Scaling.of(first.constant, units[:size]).stage(first)
+        if linearized:
+            second, heads, row_scales = Stage.empty(size), heads[:0], np.empty(0)
+            scenarios = replace(scenarios, parts=())
+        else:
+            keeping_all = replace(units, sizes=replace(sizes, may_set_aside=False))
+            scaling = Scaling.of_stage(program.second, source.few, keeping_all)
+            second = scaling.stage(program.second)
+            row_scales = scaling.multipliers(np.ones(second.shape[0]))[heads] / units.cost
+        blocks = RowBlocks.of(Terms.of(second), second.cones, heads, size, second.shape[1])
+        return cls(source, Program(first, second, size, scenarios, scaled_by=units), blocks, row_scales)
+
+    # Views
+
+    @property
+    def layout(self) -> Layout:
+        return self.source.layout
+
+    @cached_property
+    def cost(self) -> Array:
+        return self.scaled.first.c.constant
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """The user's objective is cost_scale * cost @ z + offset."""
+        return self.source.sign * self.scaled.units.cost
+
+    @cached_property
+    def offset(self) -> float:
+        return self.source.sign * float(self.source.program.first.offset.constant[0])
+
+    @cached_property
+    def column_scales(self) -> Array:
+        return self.scaled.units.columns[: self.scaled.size]
+
+    @cached_property
+    def base(self) -> Terms:
+        return Terms.of(self.scaled.first)
+
+    @cached_property
+    def theta(self) -> Array:
+        """A row for each scenario. It has at least one column, so that ONE can index it."""
+        theta = self.scaled.scenarios.vectors()
+        return theta if theta.shape[1] else np.zeros((len(theta), 1))
+
+    @cached_property
+    def theta_sizes(self) -> Array:
+        """Typical magnitudes, with a last entry for ONE."""
+        return np.append(np.abs(self.theta[:: -(-len(self.theta) // 1000)]).mean(axis=0), 1.0)
+
+    @property
+    def integer(self) -> np.ndarray:
+        return self.scaled.first.integer
+
+    @cached_property
+    def is_integer(self) -> bool:
+        return bool(self.integer.any())
+
+    @cached_property
+    def is_flat(self) -> bool:
+        return bool(np.all(self.blocks.heights == 1) and not self.blocks.widths.any())
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether HiGHS can take every relaxed problem."""
+        return self.scaled.is_linear
+
+    @property
+    def is_linear(self) -> bool:
+        return self.is_flat and self.is_polyhedral
+
+    @property
+    def is_linearized(self) -> bool:
+        """Whether the rows are left out, for tangents to stand for them."""
+        return not len(self.row_scales)
+
+    def objective(self, z: Array) -> float:
+        return self.cost_scale * float(self.cost @ z) + self.offset
+
+    def decision(self, z: Array) -> Array:
+        """The user's variables, unscaled and in the order of `layout`."""
+        return (z * self.column_scales)[: self.layout.size]
+
+    # Relaxed problems
+
+    def cuts(self, scenarios: np.ndarray, rows: np.ndarray, *, dense: bool = True) -> Cuts:
+        if not (dense and self.is_flat):
+            return Cuts(scenarios, rows, None)
+        cut, _, column, value = self.blocks.filled(self.theta, scenarios, rows)
+        width = len(self.cost) + 1
+        planes = np.bincount(cut * width + column % width, value, minlength=len(rows) * width)
+        return Cuts(scenarios, rows, planes.reshape(len(rows), width).astype(float, copy=False))
+
+    def no_cuts(self, *, dense: bool = True) -> Cuts:
+        return self.cuts(np.empty(0, np.intp), np.empty(0, np.intp), dense=dense)
+
+    def base_program(self) -> ConeProgram:
+        return self.program(self.no_cuts())[0]
+
+    def program_on(self, scenarios: np.ndarray, rows: np.ndarray) -> tuple[ConeProgram, np.ndarray]:
+        """`program` for these pairs of a scenario and a row."""
+        return self.program(self.cuts(scenarios, rows, dense=False))
+
+    def program(self, cuts: Cuts) -> tuple[ConeProgram, np.ndarray]:
+        """The base with these cuts, and the row of the program in which each cut's inequality stands."""
+        (top, n), cones = self.scaled.first.shape, self.scaled.first.cones
+        if cuts.planes is not None:
+            cut, column = np.nonzero(cuts.planes)
+            row, value, firsts = top + cut, cuts.planes[cut, column], top + np.arange(len(cuts))
+            column, width = np.where(column == n, ONE, column), n
+        else:
+            cut, row, column, value = self.blocks.filled(self.theta, cuts.scenarios, cuts.rows)
+            heights, widths = self.blocks.heights[cuts.rows], self.blocks.widths[cuts.rows]
+            firsts, width = top + np.cumsum(heights) - heights, n + int(widths.sum())
+            row, column = row + firsts[cut], column + (column >= n) * (np.cumsum(widths) - widths)[cut]
+        if cuts.planes is not None or self.is_flat:
+            cones = (*cones, Cone("nonneg", len(cuts)))
+        else:
+            cones = (*cones, *(cone for j in cuts.rows for cone in self.blocks.cones[j]))
+        row, column = np.append(self.base.row, row), np.append(self.base.column, column)
+        value, side = np.append(self.base.value, value), column == ONE
+        height = sum(cone.size for cone in cones)
+        A = sp.csc_array((value[~side], (row[~side], column[~side])), shape=(height, width))
+        b = -np.bincount(row[side], value[side], minlength=height).astype(float)
+        return ConeProgram(np.append(self.cost, np.zeros(width - n)), A, b, cones), firsts
+
+    # Other models
+
+    def without_objective(self) -> "Model":
+        return self._with_first(c=self.scaled.first.c.times(np.zeros(len(self.cost))))
+
+    def continuous(self) -> "Model":
+        return replace(self, scaled=self.scaled.relaxed())
+
+    def with_base_rows(self, rows: sp.coo_array, sides: Array, kind: Any) -> "Model":
+        """The model with rows @ z <= sides in its base, or == sides for the kind "zero"."""
+        first = self.scaled.first
+        return self._with_first(
+            A=first.A.plus(first.shape[0] + rows.row, rows.col, rows.data),
+            b=first.b.extended(sides),
+            cones=(*first.cones, Cone(kind, len(sides))),
+        )
+
+    def rescaled(self, z: Array | None, *, literally: bool) -> "Model":
+        """The model with nothing set aside, in units that a point z has corrected or, `literally`, set."""
+        sample, sizes = self.source.sample, replace(self.scaled.units.sizes, may_set_aside=False)
+        if z is not None and z.any():
+            values, has_cost = np.abs(z), self.cost != 0
+            values[values <= pilot.NOISE * min(values.max(), 1.0)] = 0.0
+            is_set = (values > 0) & literally
+            if np.abs(z[has_cost]).max(initial=0) < 1e-3:  # However noisy, these show that they are small.
+                values[has_cost] = np.maximum(np.abs(z[has_cost]), pilot.NOISE)
+                is_set |= has_cost
+            others = (0, len(sample.integer) - len(z))
+            seen = np.pad(values * self.column_scales, others)
+            cost = abs(self.cost_scale) * float(np.abs(self.cost) @ values)
+            sizes = pilot.corrected(sample, sizes, seen, cost)
+            columns = np.where(np.pad(is_set, others), seen, sizes.columns)
+            sizes = replace(sizes, columns=np.where(sample.integer, columns.clip(1), columns))
+        return replace(Model.of(self.source, sizes, linearized=self.is_linearized), exempt=self.exempt)
+
+    def _with_first(self, **changes: Any) -> "Model":
+        return replace(self, scaled=replace(self.scaled, first=replace(self.scaled.first, **changes)))

@@ -1,1 +1,0 @@
-"""Expectations, recourse, margins and groups, each restated as a problem that the methods already solve."""
