@@ -12,7 +12,7 @@ import pytest
 import thesis_lib as tl
 from tests.chance.test_linear import portfolio
 from thesis_lib._engine.chance import methods
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.studies.portfolio import sample_returns
 
 y, other, a = cp.Variable(name="y"), cp.Variable(name="other"), cp.Parameter(name="a")
@@ -76,7 +76,9 @@ def test_the_objective_is_that_of_the_decision(monkeypatch):
 def test_a_claim_without_a_certificate_is_not_passed_on(monkeypatch, status):
     def claim(run):
         run.path.status = status
-        run.path.steps = [run.step(-1, Outcome(status, -np.inf, np.zeros(1), np.empty(0), -np.ones(1)))]
+        run.path.steps = [
+            run.step(-1, RelaxedSolution(status, -np.inf, np.zeros(1), np.empty(0), -np.ones(1)))
+        ]
 
     spoil(monkeypatch, "pool_discard", claim)
     assert cover().solve().status == "inaccurate"

@@ -12,7 +12,7 @@ improve the objective, and pooling has already collected those.
 
 This greedy choice is a heuristic: the best k scenarios to remove need not contain the best single one. But
 Theorem 4.2.12 holds for any removal algorithm (Definition 4.2.10). So the loop, `removals`, leaves the choice
-to a `Rule`, which may be the user's own. The thesis's choice is `best_trial`.
+to a `RemovalRule`, which may be the user's own. The thesis's choice is `best_trial`.
 
 Where this departs from the thesis:
 
@@ -36,7 +36,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from thesis_lib.algorithms.pooling import Outcome, Pooling
+from thesis_lib.algorithms.pooling import Pooling, RelaxedSolution
 
 
 class Budget(Protocol):
@@ -56,15 +56,19 @@ class Budget(Protocol):
 AnyPool = TypeVar("AnyPool", bound=Pooling)
 AnyBudget = TypeVar("AnyBudget", bound=Budget)
 
-Removal = tuple[list[int], Outcome]  # Scenarios, and the solution without them.
+Removal = tuple[list[int], RelaxedSolution]  # Scenarios, and the solution without them.
 # Given the pool, x*, the support scenarios that may go and what is left to spend: what to remove, or None.
-Rule = Callable[[AnyPool, Outcome, np.ndarray, AnyBudget], Removal | None]
+RemovalRule = Callable[[AnyPool, RelaxedSolution, np.ndarray, AnyBudget], Removal | None]
 # A lower bound on each v_r, and a function that solves trial r on the present pool.
-Trials = tuple[np.ndarray, Callable[[int], Outcome]]
+Trials = tuple[np.ndarray, Callable[[int], RelaxedSolution]]
 
 
 def removals(
-    pool: AnyPool, incumbent: Outcome, budget: AnyBudget, rule: Rule[AnyPool, AnyBudget], gamma: float
+    pool: AnyPool,
+    incumbent: RelaxedSolution,
+    budget: AnyBudget,
+    rule: RemovalRule[AnyPool, AnyBudget],
+    gamma: float,
 ) -> Iterator[Removal]:
     """Each removal in turn, until the budget is spent or the rule finds none. `incumbent` is x* of step 0."""
     budget = budget.after(pool.removed)
@@ -79,7 +83,7 @@ def removals(
         yield removal
 
 
-def support(pool: Pooling, outcome: Outcome, gamma: float) -> np.ndarray:
+def support(pool: Pooling, outcome: RelaxedSolution, gamma: float) -> np.ndarray:
     """Step 1: the scenarios I_r that have a binding cut, the one with the largest multiplier first."""
     if outcome.support is None:
         ranked = pool.relaxation.cuts.scenarios[binding_cuts(outcome.multipliers, gamma)]
@@ -96,11 +100,11 @@ def binding_cuts(mu: np.ndarray, gamma: float) -> np.ndarray:
 
 def best_trial(
     pool: Pooling,
-    incumbent: Outcome,
+    incumbent: RelaxedSolution,
     candidates: np.ndarray,
     weights: np.ndarray,
     start_trials: Callable[[float], Trials] | None = None,
-) -> tuple[int, Outcome]:
+) -> tuple[int, RelaxedSolution]:
     """Step 2, and the choice of step 3: the candidate i* that gains most per weight, and its solution.
 
     `start_trials` is a quick way to bound all trials at once. It is given the difference within which two
@@ -111,7 +115,7 @@ def best_trial(
     bounds, solve_trial = start_trials(tie) if start_trials else _without_bounds(pool, candidates)
     weights = np.maximum(weights, 1e-12)
     gains = (incumbent.value - bounds) / weights  # Each is an upper bound until its trial is finished.
-    trials: dict[int, Outcome] = {}
+    trials: dict[int, RelaxedSolution] = {}
     finished = set()
     while True:
         r = int((gains >= gains[gains.argmax()] - tie).argmax())
@@ -142,7 +146,7 @@ def _without_bounds(pool: Pooling, candidates: np.ndarray) -> Trials:
     return np.full(len(candidates), -np.inf), lambda r: pool.relaxation.solve(candidates[r])
 
 
-def _pooled_further(pool: Pooling, trial: Outcome, without: int) -> Outcome | None:
+def _pooled_further(pool: Pooling, trial: RelaxedSolution, without: int) -> RelaxedSolution | None:
     """The trial (4.3.3) on more cuts, or None if it holds in all the other scenarios."""
     if trial.cuts < len(pool.relaxation.cuts):  # Other trials have pooled more since.
         return pool.relaxation.solve(without, trial)

@@ -43,7 +43,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, slots=True)
-class Cuts:
+class ScenarioCuts:
     """Pairs of a scenario and a row. If they are linear, `planes @ (z, 1) <= 0` states them."""
 
     scenarios: np.ndarray
@@ -53,20 +53,22 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: np.ndarray | slice) -> "Cuts":
+    def __getitem__(self, which: np.ndarray | slice) -> "ScenarioCuts":
         places = np.arange(len(self.rows))[which]
         planes = None if self.planes is None else self.planes.take(places, axis=0)
-        return Cuts(self.scenarios[places], self.rows[places], planes)
+        return ScenarioCuts(self.scenarios[places], self.rows[places], planes)
 
-    def __add__(self, other: "Cuts") -> "Cuts":
+    def __add__(self, other: "ScenarioCuts") -> "ScenarioCuts":
         planes = (
             None if self.planes is None or other.planes is None else np.vstack([self.planes, other.planes])
         )
-        return Cuts(np.append(self.scenarios, other.scenarios), np.append(self.rows, other.rows), planes)
+        return ScenarioCuts(
+            np.append(self.scenarios, other.scenarios), np.append(self.rows, other.rows), planes
+        )
 
 
 @dataclass(slots=True)
-class Outcome:
+class RelaxedSolution:
     """The end of a solve: "optimal", "unbounded", "infeasible", "time_limit" or "failed"."""
 
     status: str
@@ -94,7 +96,9 @@ class Pooling:
         self.kept = np.ones(scenarios, bool)  # The complement of I_p, as a mask.
         self.iterations = 0
 
-    def run(self, stages: Sequence[int] = (), observe: Callable[[Outcome], None] | None = None) -> Outcome:
+    def run(
+        self, stages: Sequence[int] = (), observe: Callable[[RelaxedSolution], None] | None = None
+    ) -> RelaxedSolution:
         """Solve (4.2.4), starting from the present pool.
 
         Each of the `stages` is a number of leading scenarios that are made to hold before the rest are
@@ -112,8 +116,8 @@ class Pooling:
         return outcome
 
     def iterate(
-        self, outcome: Outcome, without: int | None = None, first: int | None = None
-    ) -> Outcome | None:
+        self, outcome: RelaxedSolution, without: int | None = None, first: int | None = None
+    ) -> RelaxedSolution | None:
         """Steps 2, 3 and 1, once. Returns the next x^, or None if this one is x*.
 
         A trial removal (4.3.3) passes the scenario that it goes `without`.
@@ -133,20 +137,22 @@ class Pooling:
         self.kept[self.removed] = False
         self.keep_cuts(self.kept[self.relaxation.cuts.scenarios], None)
 
-    def remove(self, scenarios: list[int], outcome: Outcome) -> None:
+    def remove(self, scenarios: list[int], outcome: RelaxedSolution) -> None:
         """Add scenarios to I_p, and take them out of the pool. `outcome` is the solution without them."""
         self.removed = self.removed + [scenario for scenario in scenarios if self.kept[scenario]]
         self.kept[scenarios] = False
         if outcome.status == "optimal":
             self.keep_cuts(self.kept[self.relaxation.cuts.scenarios], outcome)
 
-    def keep_cuts(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+    def keep_cuts(self, keep: np.ndarray, incumbent: RelaxedSolution | None) -> None:
         """Shrink the pool to a mask of its cuts. Any cut may go, since step 2 brings back what is needed."""
         cuts, gone = self.relaxation.cuts, (~keep).nonzero()[0]
-        self.separator.forget(Cuts(cuts.scenarios[gone], cuts.rows[gone], None))
+        self.separator.forget(ScenarioCuts(cuts.scenarios[gone], cuts.rows[gone], None))
         self.relaxation.keep(keep, incumbent)
 
-    def _violated(self, outcome: Outcome, without: int | None, first: int | None) -> Cuts | None:
+    def _violated(
+        self, outcome: RelaxedSolution, without: int | None, first: int | None
+    ) -> ScenarioCuts | None:
         if without is None:
             return self.separator.cuts(outcome, self.kept, first)
         self.kept[without] = False  # For the moment only, which saves a copy of S entries for each trial.
@@ -159,30 +165,30 @@ class Pooling:
 class Relaxation(Protocol):
     """Problem (4.3.1), or (4.3.4) with tangents: the objective, the set X and the cuts pooled so far."""
 
-    cuts: Cuts
+    cuts: ScenarioCuts
 
-    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+    def solve(self, without: int | None = None, start: RelaxedSolution | None = None) -> RelaxedSolution:
         """Solve with the cuts of all scenarios but `without`. `start` is an outcome on fewer cuts."""
 
-    def add(self, cuts: Cuts) -> None:
+    def add(self, cuts: ScenarioCuts) -> None:
         """Put these cuts at the end of the pool."""
 
-    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+    def keep(self, keep: np.ndarray, incumbent: RelaxedSolution | None) -> None:
         """Delete the cuts that the mask leaves out. `incumbent` must not rest on them, and stays valid."""
 
-    def concentrate(self, outcome: Outcome) -> None:
+    def concentrate(self, outcome: RelaxedSolution) -> None:
         """Move the multipliers onto linearly independent cuts, so that ties do not inflate the support."""
 
 
 class Separator(Protocol):
     """Computes the slacks (4.3.2), and turns the largest of them into cuts."""
 
-    def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None) -> Cuts | None:
+    def cuts(self, outcome: RelaxedSolution, kept: np.ndarray, first: int | None) -> ScenarioCuts | None:
         """The cuts of the largest slacks, or None if no slack exceeds delta.
 
         Only the scenarios in the mask `kept` count, and of these only the `first` so many, if that is given.
         For an unbounded outcome, the slacks are those far along its ray.
         """
 
-    def forget(self, cuts: Cuts) -> None:
+    def forget(self, cuts: ScenarioCuts) -> None:
         """These cuts have left the pool, and may be called for again."""

@@ -15,7 +15,7 @@ from thesis_lib._engine.model.variables import Layout
 from thesis_lib.chance.guarantees.certification import (
     CERTIFICATES,
     HoldOut,
-    Sample,
+    SampleRecord,
     certificate_for,
     theorem_obstacle,
 )
@@ -28,7 +28,7 @@ class Request(NamedTuple):
     """What the engine is to do, and what the guarantee may assume about that."""
 
     options: Options
-    sample: Sample
+    sample: SampleRecord
     hold_out: HoldOut | None = None
 
     def allowing(self, counts: list[int], **changes: Any) -> "Request":
@@ -43,7 +43,7 @@ def checked_request(statement: Statement, method: str, given: dict[str, Any]) ->
     checks.one_of("certificate", given["certificate"], CERTIFICATES)
     is_rank = method == "auto" or given["certificate"] == "theorem"
     n = Layout(statement.seen_variables if is_rank else statement.variables).size
-    sample = Sample(statement.count, max(n, 1), 0, None, _checked_beta(given), is_rank)
+    sample = SampleRecord(statement.count, max(n, 1), 0, None, _checked_beta(given), is_rank)
     request = Request(_checked_options(statement, method, given), sample)
     options, sample, hold_out = _with_removals(request, statement, given)
     if options.gap is not None and (hold_out or sample.most_removals is None):
@@ -128,7 +128,7 @@ def _with_removals(request: Request, statement: Statement, given: dict[str, Any]
     else:
         k = most_discards(size, epsilon, sample.beta, sample.variables)
         certificate = replace(sample, most_removals=k, epsilon=epsilon)
-    if isinstance(certificate, Sample):
+    if isinstance(certificate, SampleRecord):
         request = request.allowing([certificate.most_removals or 0], epsilon=epsilon, counts_violated=True)
         return Request(request.options, certificate)
     if options.checkpoint is not None:

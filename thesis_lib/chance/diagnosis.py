@@ -26,10 +26,10 @@ from thesis_lib.chance.result import ChanceResult
 from thesis_lib.errors import SolverError
 
 # Solves the `ChanceProblem` of these arguments with every scenario kept.
-Solve = Callable[..., ChanceResult]
+_Solve = Callable[..., ChanceResult]
 
 
-def diagnosis(statement: Statement, solve: Solve, last: ChanceResult | None, progress: bool) -> Diagnosis:
+def diagnosis(statement: Statement, solve: _Solve, last: ChanceResult | None, progress: bool) -> Diagnosis:
     """The `last` result may have become unbounded by removing some scenarios."""
     written = _named_model(statement)
     found = why_infeasible(written, "The constraints without random data", progress=progress)
@@ -88,7 +88,7 @@ def _named_model(statement: Statement) -> NamedModel:
     return NamedModel(first, second, decided, scenarios, statement.weights, names, places)
 
 
-def _of_black_boxes(statement: Statement, written: NamedModel, solve: Solve) -> Diagnosis:
+def _of_black_boxes(statement: Statement, written: NamedModel, solve: _Solve) -> Diagnosis:
     """All else is feasible, so the least excess that the boxes must be allowed is found by a solve."""
     excess, parts, constraints = cp.Variable(nonneg=True), [], list(statement.arguments[1])
     for part in _parts(statement)[len(constraints) :]:

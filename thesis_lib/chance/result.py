@@ -13,7 +13,7 @@ from thesis_lib._base.labels import LabelledTable, label_text
 from thesis_lib._base.stored import Result
 from thesis_lib._base.style import new_axes
 from thesis_lib._engine.chance.answer import relative_distance
-from thesis_lib.chance.guarantees.certification import HoldOut, Sample
+from thesis_lib.chance.guarantees.certification import HoldOut, SampleRecord
 from thesis_lib.chance.guarantees.formulas import clopper_pearson
 from thesis_lib.errors import InputError
 
@@ -56,7 +56,7 @@ class ChanceResult(Result):
     message: str
     _decisions: dict[str, np.ndarray]
     _names: dict[int, str]
-    _sample: Sample
+    _sample: SampleRecord
     bound: float = np.nan
     max_violation: float = np.nan
     _hold_out: HoldOut | None = None
@@ -267,7 +267,7 @@ class ChanceResult(Result):
             ),
             _decisions={name: np.array(values, float) for name, values in record["decisions"].items()},
             _names={},
-            _sample=Sample(**record["sample"]),
+            _sample=SampleRecord(**record["sample"]),
             _hold_out=HoldOut(**record["hold_out"]) if "hold_out" in record else None,
             _by_group={name: np.array(own, np.intp) for name, own in record.get("groups", {}).items()},
             _probabilities=np.array(record["probabilities"], float) if "probabilities" in record else None,

@@ -9,7 +9,7 @@ import numpy as np
 
 from thesis_lib._base import callbacks
 from thesis_lib._base.display import Summarized, abridged
-from thesis_lib._engine.chance.options import Budget
+from thesis_lib._engine.chance.options import RemovalBudget
 from thesis_lib._engine.chance.pool import Pool
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.separation import TangentSeparator
@@ -17,7 +17,7 @@ from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.model.duals import multipliers
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.discarding import Removal
-from thesis_lib.algorithms.pooling import Cuts, Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution, ScenarioCuts
 from thesis_lib.errors import InputError
 
 
@@ -68,7 +68,9 @@ class ChanceStep(Summarized):
 
     _TITLE = "Step of Pool & Discard"
 
-    def __init__(self, run: Run, z: Array | None, cuts: Cuts, support: np.ndarray, is_feasible: bool) -> None:
+    def __init__(
+        self, run: Run, z: Array | None, cuts: ScenarioCuts, support: np.ndarray, is_feasible: bool
+    ) -> None:
         statement, removed = run.statement, run.path.removed
         # Questions are answered on a spare pool, so that asking them does not change the solve.
         self._numbering, self._spare, self._model = Numbering(statement), run.spare_pool, run.model
@@ -143,11 +145,13 @@ class StepObserver:
         self._callback, self._rule = callback, rule
         self._choices: dict[int, int] = {}
 
-    def show(self, run: Run, z: Array | None, cuts: Cuts, support: np.ndarray, is_feasible: bool) -> None:
+    def show(
+        self, run: Run, z: Array | None, cuts: ScenarioCuts, support: np.ndarray, is_feasible: bool
+    ) -> None:
         callbacks.notify(self._callback, _entered(run, z, cuts, support, is_feasible))
 
     def next_removal(
-        self, run: Run, pool: Pool, incumbent: Outcome, support: np.ndarray, budget: Budget
+        self, run: Run, pool: Pool, incumbent: RelaxedSolution, support: np.ndarray, budget: RemovalBudget
     ) -> Removal:
         """The user's choice need not be a support scenario, but it must fit the budget.
 
@@ -170,7 +174,9 @@ class StepObserver:
         return [scenario], pool.solve([*pool.removed, scenario])
 
 
-def _entered(run: Run, z: Array | None, cuts: Cuts, support: np.ndarray, is_feasible: bool) -> ChanceStep:
+def _entered(
+    run: Run, z: Array | None, cuts: ScenarioCuts, support: np.ndarray, is_feasible: bool
+) -> ChanceStep:
     """The step, once the Variables hold its decision."""
     run.model.layout.assign(None if z is None else run.model.decision(z))
     return ChanceStep(run, z, cuts, support, is_feasible)

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.chance.run import Run
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import Slacks
 from thesis_lib._engine.chance.solver_calls import solve_integer, solve_program
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 
 
 def solve_cvar(run: Run) -> None:
@@ -29,8 +29,8 @@ def solve_cvar(run: Run) -> None:
 
 
 def _solve_tail(
-    model: Model, slacks: Slacks, epsilon: float, count: int, time_left: Callable[[], float]
-) -> Outcome:
+    model: ScaledModel, slacks: Slacks, epsilon: float, count: int, time_left: Callable[[], float]
+) -> RelaxedSolution:
     """The solution for the first `count` scenarios. Its support is the tail."""
     tail = min(count, int(1.2 * epsilon * count) + 2 * len(model.cost) + 20)
     pooled = np.zeros((count, len(model.row_scales)), bool)
@@ -65,8 +65,8 @@ def _add_worst(pooled: np.ndarray, values: Array, count: int) -> None:
 
 
 def _solve_on(
-    model: Model, scenarios: np.ndarray, rows: np.ndarray, mass: float, count: int, seconds: float
-) -> tuple[Outcome, Array]:
+    model: ScaledModel, scenarios: np.ndarray, rows: np.ndarray, mass: float, count: int, seconds: float
+) -> tuple[RelaxedSolution, Array]:
     """The solution on these pairs, and for each scenario the level tau + s_i that its rows may reach."""
     program, heads = model.program_on(scenarios, rows)
     members, member = np.unique(scenarios, return_inverse=True)

@@ -1,10 +1,10 @@
 """A random objective, a margin and groups, each restated as a problem that a simpler solver takes.
 
-A random objective stands for its expectation, sum_i p_i f(x, xi_i).
-Each random term is compiled once, and written out for all scenarios as one vectorized cvxpy model. A term
-that is affine in its random numbers, such as price @ x, needs only their mean. Any other needs variables
-for each scenario, and with too many of them the removals would crawl. Then a part of the scenarios stands
-for the objective while they are chosen, and all of them make the solution for the scenarios kept.
+A random objective stands for its expectation, sum_i p_i f(x, xi_i). Each random term is compiled once, and
+written out for all scenarios as one vectorized cvxpy model. A term that is affine in its random numbers, such
+as price @ x, needs only their mean. Any other needs variables for each scenario, and with too many of them
+the removals would crawl. Then a part of the scenarios stands for the objective while they are chosen, and all
+of them make the solution for the scenarios kept.
 """
 
 from collections.abc import Iterator

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thesis_lib._engine.chance.best.best_removal import Proof
+from thesis_lib._engine.chance.best.best_removal import BestRemoval
 from thesis_lib._engine.chance.best.local_search import RandomSearch
-from thesis_lib._engine.chance.best.search_state import Search
+from thesis_lib._engine.chance.best.search_state import RemovalSearch
 from thesis_lib._engine.chance.cvar import solve_cvar
-from thesis_lib._engine.chance.removal_path import Path
+from thesis_lib._engine.chance.removal_path import RemovalPath
 from thesis_lib._engine.chance.removal_rules import Batches, Greedy
-from thesis_lib._engine.chance.removing import Rule, discard, first_solution
+from thesis_lib._engine.chance.removing import PoolRule, discard, first_solution
 from thesis_lib._engine.chance.run import Run
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.solver_calls import solve_integer, solve_program
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 
 # In the estimated seconds of `Pool.effort`.
 _GREEDY_EFFORT = 2.0
@@ -32,16 +32,16 @@ def pool_and_discard(run: Run) -> None:
     """Pool & Discard as the thesis has it (Kůdela 2019, section 4.3): pooling, then greedy removal."""
     incumbent = first_solution(run, greedily=True)
     if run.path.status == "infeasible" and run.options.removals:
-        incumbent = Proof(run).find_any()
+        incumbent = BestRemoval(run).find_any()
     if incumbent is not None:
         discard(run, incumbent, run.budget, _rule_of(run))
         if run.options.counts_violated:
             _replace_those_put_back(run)
     if run.options.is_exact and run.options.removals:
-        Proof(run).close_gap()
+        BestRemoval(run).close_gap()
 
 
-def _rule_of(run: Run) -> Rule:
+def _rule_of(run: Run) -> PoolRule:
     return Greedy(persistent=True) if run.options.rule is None else partial(run.options.rule, run)
 
 
@@ -61,21 +61,21 @@ def solve_auto(run: Run) -> None:
     """A heuristic removal, and then the search for the best one.
 
     The path is greedy where its trials are affordable, and goes in batches otherwise. Its end is improved by
-    exchanges, and `Proof` bounds what any removal could gain. Effort is estimated from the model's size
+    exchanges, and `BestRemoval` bounds what any removal could gain. Effort is estimated from the model's size
     and not timed, so an answer can be repeated.
     """
     if not run.options.removals:
         first_solution(run, greedily=False)
         return
-    proof = Proof(run)
+    best = BestRemoval(run)
     needs_path = run.validation or run.checkpoint  # These look at every step.
-    if proof.is_quick and not needs_path:
+    if best.is_quick and not needs_path:
         _pool_once(run)
     elif run.model.is_integer and not needs_path and not run.model.is_linearized:
-        _discard_on_relaxation(run, proof)
+        _discard_on_relaxation(run, best)
     else:
         _discard_and_exchange(run)
-    proof.close_gap()
+    best.close_gap()
 
 
 def solve_big_m(run: Run) -> None:
@@ -96,16 +96,16 @@ def _pool_once(run: Run) -> None:
     run.path.status = outcome.status
 
 
-def _discard_on_relaxation(run: Run, proof: Proof) -> None:
+def _discard_on_relaxation(run: Run, best: BestRemoval) -> None:
     """Choose the removals without integrality, since an integer program for each step costs too much."""
     _pool_once(run)
     if run.path.status == "unbounded":
         return
     relaxed = Run(run.statement, run.model.continuous(), replace(run.options, workers=1), run.clock)
     _discard_and_exchange(relaxed)
-    proof.search.attempt(relaxed.path.removed)
+    best.search.attempt(relaxed.path.removed)
     if run.path.status == "infeasible":
-        run.path = Path()
+        run.path = RemovalPath()
         _discard_and_exchange(run)
 
 
@@ -121,7 +121,7 @@ def _discard_and_exchange(run: Run) -> None:
     budget = discard(run, incumbent, budget, rule(persistent=True))
     if run.path.status != "optimal":
         return
-    search = Search(run, budget)
+    search = RemovalSearch(run, budget)
     local = RandomSearch(search, run.pool, rule())
     with search.stage(np.inf):
         local.descend(run.path.removed)
@@ -135,7 +135,7 @@ def solve_extensive(run: Run) -> None:
     run.answer_with(lambda model: _solve_all_rows(model, run.options.gamma, run.time_left()))
 
 
-def _solve_all_rows(model: Model, gamma: float, seconds: float) -> Outcome:
+def _solve_all_rows(model: ScaledModel, gamma: float, seconds: float) -> RelaxedSolution:
     applies = (
         np.ones((len(model.theta), len(model.row_scales)), bool) if model.exempt is None else ~model.exempt
     )

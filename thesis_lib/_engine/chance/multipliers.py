@@ -28,10 +28,10 @@ def duals_of(run: Run) -> Callable[[Any, int], Any] | None:
     """What finds a part of a constraint's `dual_value`. The CVaR approximation solves another problem."""
     if run.path.z is None or run.options.method == "cvar":
         return None
-    return _Prices(run.statement, run.model.decision(run.path.z), run.path.removed).dual_value
+    return _Multipliers(run.statement, run.model.decision(run.path.z), run.path.removed).dual_value
 
 
-class _Prices:
+class _Multipliers:
     """`statement` is one that the methods solve, and `decision` its solution without the `discarded`."""
 
     def __init__(self, statement: Statement, decision: Array, discarded: list[int]) -> None:

@@ -14,18 +14,18 @@ from scipy.sparse.linalg import lsqr
 
 from thesis_lib._engine.chance.compiled_model import CompiledModel
 from thesis_lib._engine.chance.row_blocks import ONE, RowBlocks, Terms, cone_numbers
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.solvers.cones import Array, Cone
 
 
-def arrays_of_version_2(model: Model) -> list[np.ndarray]:
+def arrays_of_version_2(model: ScaledModel) -> list[np.ndarray]:
     terms, cost, _, columns = _as_one_system(model.source)
     columns = np.flatnonzero(columns)[: len(model.cost)]
     return [cost, *terms, model.source.program.integer_variables, columns]
 
 
-def arrays_of_version_1(statement: Statement, model: Model) -> list[np.ndarray]:
+def arrays_of_version_1(statement: Statement, model: ScaledModel) -> list[np.ndarray]:
     """The last of them holds the unit of each entry of z."""
     if not model.is_linearized:
         return _scaled_arrays(model.source, np.empty(0))

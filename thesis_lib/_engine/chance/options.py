@@ -1,4 +1,4 @@
-"""The checked options of a solve, and the `Budget` of removals that they allow.
+"""The checked options of a solve, and the `RemovalBudget` of removals that they allow.
 
 In each group of scenarios, the weights of those removed sum to at most a limit. The k removals of the thesis
 are one group, weights of 1 and the limit k.
@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.stored import FilePath
-from thesis_lib._engine.chance.statement import Scenarios, Statement
+from thesis_lib._engine.chance.statement import ScenarioArrays, Statement
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.discarding import Removal
 
@@ -23,13 +23,13 @@ ROUNDING = 1e-12  # Weights such as 0.1 do not add up exactly.
 
 
 @dataclass(frozen=True)
-class Budget:
+class RemovalBudget:
     weights: Array  # For each scenario.
     groups: np.ndarray  # For each scenario.
     limits: Array  # For each group.
 
     @classmethod
-    def of(cls, removals: int, count: int) -> "Budget":
+    def of(cls, removals: int, count: int) -> "RemovalBudget":
         """So many removals among `count` scenarios."""
         weights, groups = np.broadcast_to(1.0, count), np.broadcast_to(np.intp(0), count)
         return cls(weights, groups, np.array([float(removals)]))
@@ -50,8 +50,8 @@ class Budget:
         """Whether these scenarios may go. A group with a limit of 0 keeps even those that weigh nothing."""
         return self.fits(removed) and len(self.affordable(np.asarray(removed, np.intp))) == len(removed)
 
-    def after(self, removed: Indices) -> "Budget":
-        return Budget(self.weights, self.groups, self.room(removed))
+    def after(self, removed: Indices) -> "RemovalBudget":
+        return RemovalBudget(self.weights, self.groups, self.room(removed))
 
     def affordable(self, candidates: np.ndarray) -> np.ndarray:
         """The candidates that fit, each on its own. A group with nothing left gives up none."""
@@ -67,14 +67,14 @@ class Budget:
                 left = left.after([scenario])
         return chosen
 
-    def at_most(self, limit: float | Array) -> "Budget":
-        return Budget(self.weights, self.groups, np.minimum(self.limits, limit))
+    def at_most(self, limit: float | Array) -> "RemovalBudget":
+        return RemovalBudget(self.weights, self.groups, np.minimum(self.limits, limit))
 
-    def sparing(self, scenarios: Indices) -> "Budget":
+    def sparing(self, scenarios: Indices) -> "RemovalBudget":
         """The same budget, in which these scenarios cannot be removed."""
         weights = self.weights.copy()
         weights[np.asarray(scenarios, np.intp)] = np.inf
-        return Budget(weights, self.groups, self.limits)
+        return RemovalBudget(weights, self.groups, self.limits)
 
     # What the search for the best removal asks
 
@@ -144,7 +144,7 @@ class Options:
     limits: tuple[float, ...]  # The same for each group of chance constraints, or else the most probability.
     by_probability: bool
     epsilon: float | None  # Of "cvar", or the most violation on `validation`.
-    validation: Scenarios | None
+    validation: ScenarioArrays | None
     delta: float | None  # None leaves it to the method.
     gamma: float
     tuned: bool
@@ -179,9 +179,9 @@ class Options:
         has_time = self.method == "auto" and self.time_limit < np.inf
         return self.is_exact or (has_time and not (self.is_candidate or self.is_first_pass))
 
-    def budget(self, statement: Statement) -> Budget:
-        budget = Budget.of(self.removals, statement.count)
-        return Budget(
+    def budget(self, statement: Statement) -> RemovalBudget:
+        budget = RemovalBudget.of(self.removals, statement.count)
+        return RemovalBudget(
             weights=statement.weights if self.by_probability else budget.weights,
             groups=budget.groups if statement.scenario_groups is None else statement.scenario_groups,
             limits=np.pad(np.array(self.limits, float), (0, len(statement.groups) - len(self.limits))),

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from thesis_lib._engine.chance.relaxations import ParallelMap, Relaxation
-from thesis_lib._engine.chance.separation import Separator
+from thesis_lib._engine.chance.relaxations import ConicRelaxation, ParallelMap
+from thesis_lib._engine.chance.separation import PoolSeparator
 from thesis_lib._engine.chance.slacks import Scan
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
-from thesis_lib.algorithms.pooling import Outcome, Pooling
+from thesis_lib.algorithms.pooling import Pooling, RelaxedSolution
 from thesis_lib.errors import SolverError
 
 _STAGES = (2**12, 2**16, 2**20)
@@ -22,13 +22,13 @@ class Pool(Pooling):
     With `tuned=False`, pooling looks at all scenarios from the start, and trials start without bounds.
     """
 
-    relaxation: Relaxation
-    separator: Separator
+    relaxation: ConicRelaxation
+    separator: PoolSeparator
 
     def __init__(
         self,
-        relaxation: Relaxation,
-        separator: Separator,
+        relaxation: ConicRelaxation,
+        separator: PoolSeparator,
         *,
         gamma: float,
         tuned: bool,
@@ -42,15 +42,17 @@ class Pool(Pooling):
         self.latest: Array | None = None  # The last point that a solver gave, in case the next solve fails.
         self.effort = 0.0  # The work so far in seconds, as estimated from sizes alone.
 
-    def solve(self, removed: Iterable[int] = (), observe: Callable[[Outcome], None] | None = None) -> Outcome:
+    def solve(
+        self, removed: Iterable[int] = (), observe: Callable[[RelaxedSolution], None] | None = None
+    ) -> RelaxedSolution:
         """Pool until every scenario but the `removed` ones holds."""
         self.restart(removed)
         is_staged = self._tuned and not self.iterations
         return self.run([size for size in _STAGES if is_staged and 4 * size <= len(self.kept)], observe)
 
     def iterate(
-        self, outcome: Outcome, without: int | None = None, first: int | None = None
-    ) -> Outcome | None:
+        self, outcome: RelaxedSolution, without: int | None = None, first: int | None = None
+    ) -> RelaxedSolution | None:
         """Counts the effort, and raises if the last word is a solver's failure."""
         if outcome.status == "optimal" or self.latest is None:
             self.latest = outcome.z if outcome.ray is None else outcome.ray
@@ -65,7 +67,7 @@ class Pool(Pooling):
             )
         return following
 
-    def remove(self, scenarios: list[int], outcome: Outcome) -> None:
+    def remove(self, scenarios: list[int], outcome: RelaxedSolution) -> None:
         """If the pool has grown large, a new one is gathered around `outcome`."""
         count = len(self.relaxation.cuts)
         super().remove(scenarios, outcome)
@@ -80,11 +82,13 @@ class Pool(Pooling):
             if self._tuned and (cuts := self.separator.nearby(outcome.z, self.kept, size // 2)):
                 self.relaxation.add(cuts)
 
-    def support(self, outcome: Outcome) -> np.ndarray:
+    def support(self, outcome: RelaxedSolution) -> np.ndarray:
         """The scenarios whose multipliers exceed gamma times the largest, largest first."""
         return discarding.support(self, outcome, self.gamma)
 
-    def best_trial(self, incumbent: Outcome, candidates: np.ndarray, weights: Array) -> tuple[int, Outcome]:
+    def best_trial(
+        self, incumbent: RelaxedSolution, candidates: np.ndarray, weights: Array
+    ) -> tuple[int, RelaxedSolution]:
         """The candidate whose removal gains most per weight, and the solution without it."""
         self.effort += len(candidates) * self.relaxation.trial_effort()
         if not self._tuned:
@@ -93,7 +97,7 @@ class Pool(Pooling):
         bounded = partial(self.relaxation.trials, incumbent, candidates, parallel=self._parallel)
         return discarding.best_trial(self, incumbent, candidates, weights, bounded)
 
-    def binding(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray, Array]:
+    def binding(self, outcome: RelaxedSolution) -> tuple[np.ndarray, np.ndarray, Array]:
         """The scenarios, rows and multipliers of the cuts that bind, largest first."""
         places = discarding.binding_cuts(outcome.multipliers, self.gamma)
         prices = self.relaxation.prices(outcome, places)
@@ -105,7 +109,7 @@ class Pool(Pooling):
         """For each row, what turns its relative slack into the unit that its multipliers are priced in."""
         return np.ones(len(scan.sizes)) if self.model.is_linearized else scan.sizes * self.model.row_scales
 
-    def gains(self, before: Outcome, after: Outcome) -> bool:
+    def gains(self, before: RelaxedSolution, after: RelaxedSolution) -> bool:
         """Whether the objective has fallen by more than a solver's noise."""
         size = max(abs(before.value), 0.1)
         return after.status != "infeasible" and before.value - after.value > 10 * self.noise * size

@@ -20,7 +20,7 @@ from thesis_lib._engine.chance.answer import Answer, Solver, better_of, excusing
 from thesis_lib._engine.chance.options import Options
 from thesis_lib._engine.chance.slacks import VIOLATION_TOLERANCE, Values
 from thesis_lib._engine.chance.statement import Statement
-from thesis_lib._engine.chance.violations import Reactions
+from thesis_lib._engine.chance.violations import ScenarioRecourse
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.protocols import Indices
@@ -45,7 +45,7 @@ class RecourseSolver:
         self._prepare(statement)
         self._best = None
         with self._clock.running():
-            answer = self._settled(statement, options.without_removals())
+            answer = self._until_no_new_cuts(statement, options.without_removals())
             if not options.removals or answer.status == "unbounded":
                 return answer
             self._best = answer.without_bound()
@@ -72,7 +72,7 @@ class RecourseSolver:
                 return replace(best, status=answer.status) if options.is_exact else best
             if np.isfinite(answer.objective):
                 # Cuts are found far more cheaply while the choice of scenarios stays as it is.
-                final = self._settled(excusing(statement, answer), options.without_removals())
+                final = self._until_no_new_cuts(excusing(statement, answer), options.without_removals())
                 if final.status == "optimal":
                     found = answer.with_only([-1]).ending_on(final, statement)
                     self._best = best = better_of(best, replace(found, status="optimal"), statement)
@@ -86,11 +86,11 @@ class RecourseSolver:
             self._scenarios = statement.scenarios
             for number, group in enumerate(statement.groups):
                 if group.reactions:
-                    reactions = Reactions(group.reactions, statement.recourse, statement.scenarios)
+                    reactions = ScenarioRecourse(group.reactions, statement.recourse, statement.scenarios)
                     kind = CommonCuts if reactions.is_fixed else OwnCuts
                     self._cuts[number] = kind(reactions, self._clock.check)
 
-    def _settled(self, statement: Statement, options: Options) -> Answer:
+    def _until_no_new_cuts(self, statement: Statement, options: Options) -> Answer:
         while self._learns_from(answer := self._on_cuts(statement, options), statement, options):
             pass
         return answer
@@ -151,7 +151,7 @@ Restated = tuple[cp.Expression, dict[cp.Parameter, Array]]
 class FeasibilityCuts(ABC):
     """`tick` is called between solves, and may raise to stop the work."""
 
-    def __init__(self, reactions: Reactions, tick: Callable[[], None]) -> None:
+    def __init__(self, reactions: ScenarioRecourse, tick: Callable[[], None]) -> None:
         self.reactions, self._tick = reactions, tick
 
     def refine(self, values: Values) -> bool:
@@ -193,9 +193,9 @@ class FeasibilityCuts(ABC):
 
 
 class CommonCuts(FeasibilityCuts):
-    """For fixed recourse. A row of `_cuts` is a matrix K of `Reactions.common_cut`, flattened."""
+    """For fixed recourse. A row of `_cuts` is a matrix K of `ScenarioRecourse.common_cut`, flattened."""
 
-    def __init__(self, reactions: Reactions, tick: Callable[[], None]) -> None:
+    def __init__(self, reactions: ScenarioRecourse, tick: Callable[[], None]) -> None:
         super().__init__(reactions, tick)
         self._theta = np.column_stack([reactions.theta, np.ones(len(reactions.theta))])
         self._sizes = np.abs(self._theta).mean(axis=0)
@@ -255,7 +255,7 @@ class CommonCuts(FeasibilityCuts):
 class OwnCuts(FeasibilityCuts):
     """For random recourse. Row j holds the j-th cut of each scenario, or -1 <= 0 if it has fewer."""
 
-    def __init__(self, reactions: Reactions, tick: Callable[[], None]) -> None:
+    def __init__(self, reactions: ScenarioRecourse, tick: Callable[[], None]) -> None:
         super().__init__(reactions, tick)
         count = len(reactions.theta)
         self._empty = np.tile(np.append(np.zeros(reactions.layout.size), -1.0), (count, 1, 1))

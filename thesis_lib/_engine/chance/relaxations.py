@@ -1,7 +1,7 @@
 """Step 1 of pooling: the relaxed problem (4.3.1), which holds the base constraints and the cuts so far.
 
-`Relaxation` builds each program afresh, for Clarabel or HiGHS, and takes any continuous model. Two subclasses
-keep a linear program in a solver and start from its last basis, and one takes integer variables.
+`ConicRelaxation` builds each program afresh, for Clarabel or HiGHS, and takes any continuous model. Two
+subclasses keep a linear program in a solver and start from its last basis, and one takes integer variables.
 `relaxation_for` picks among them.
 """
 
@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.optimize import nnls
 
 from thesis_lib._base.clock import Stopped
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.solver_calls import (
     LARGE,
     highs_outcome,
@@ -27,7 +27,7 @@ from thesis_lib._engine.chance.solver_calls import (
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, column_bounds, rows_of
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.algorithms.discarding import Trials
-from thesis_lib.algorithms.pooling import Cuts, Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution, ScenarioCuts
 
 ParallelMap = Callable[..., list[Any]]
 if TYPE_CHECKING:
@@ -37,33 +37,33 @@ _SMALL = 200  # Up to so many columns, dense algebra wins however sparse the row
 _DENSE_LIMIT = 6_000_000  # Beyond this many entries in the dense matrices, HiGHS's sparse algebra is better.
 
 
-class Relaxation:
+class ConicRelaxation:
     cuts_per_support = 3  # The size of a good pool: an interior-point method pays dearly for each row.
 
-    def __init__(self, model: Model, time_left: Callable[[], float] = lambda: np.inf) -> None:
+    def __init__(self, model: ScaledModel, time_left: Callable[[], float] = lambda: np.inf) -> None:
         """`time_left` gives the seconds that a solve may take, and raises `Stopped` if there are none."""
         self.model, self._time_left = model, time_left
         self.cuts = model.no_cuts()
-        self._assembled: tuple[Cuts, ConeProgram, np.ndarray] | None = None
+        self._assembled: tuple[ScenarioCuts, ConeProgram, np.ndarray] | None = None
 
     @property
     def name(self) -> str:
         return "HiGHS" if self.model.is_polyhedral else "Clarabel"
 
-    def add(self, cuts: Cuts) -> None:
+    def add(self, cuts: ScenarioCuts) -> None:
         self.cuts += cuts
 
-    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+    def keep(self, keep: np.ndarray, incumbent: RelaxedSolution | None) -> None:
         """Delete the other cuts. `incumbent` stays valid, for the cuts that it rests on are kept."""
         if incumbent is not None:
             incumbent.multipliers = incumbent.multipliers[keep[: len(incumbent.multipliers)]]
         self.cuts = self.cuts[keep]
 
-    def rests_on(self, outcome: Outcome) -> np.ndarray:
+    def rests_on(self, outcome: RelaxedSolution) -> np.ndarray:
         """The places of the cuts that an outcome needs."""
         return np.flatnonzero(outcome.multipliers > 0)
 
-    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+    def solve(self, without: int | None = None, start: RelaxedSolution | None = None) -> RelaxedSolution:
         """Solve with the cuts of all scenarios but `without`. `start` is an outcome on fewer cuts."""
         used = self.cuts.scenarios != without
         outcome = self._solve_on(used)
@@ -78,7 +78,7 @@ class Relaxation:
         outcome.cuts = len(used)
         return outcome
 
-    def concentrate(self, outcome: Outcome) -> None:
+    def concentrate(self, outcome: RelaxedSolution) -> None:
         """Move the multipliers onto linearly independent cuts, as a vertex has them.
 
         An interior point spreads them over all cuts that tie, which may be one for every scenario.
@@ -91,7 +91,7 @@ class Relaxation:
             with suppress(RuntimeError):  # Too many iterations leave the multipliers as they are.
                 outcome.multipliers[places] = nnls(planes, planes @ outcome.multipliers[places])[0]
 
-    def prices(self, outcome: Outcome, places: np.ndarray) -> Array:
+    def prices(self, outcome: RelaxedSolution, places: np.ndarray) -> Array:
         """The multipliers of some cuts, for each unit of their planes."""
         return outcome.multipliers[places]
 
@@ -106,7 +106,7 @@ class Relaxation:
     def trial_effort(self) -> float:
         return self.effort()
 
-    def _solve_on(self, used: np.ndarray) -> Outcome:
+    def _solve_on(self, used: np.ndarray) -> RelaxedSolution:
         """The outcome for a mask of the cuts, with a multiplier for each cut that is used."""
         outcome = solve_program(*self._program(used), time_limit=self._time_left(), is_over=self._is_over)
         if outcome.status == "optimal" and self.cuts.planes is not None:
@@ -131,31 +131,33 @@ class Relaxation:
         A.data = A.data * present[A.indices]
         return replace(program, A=A, b=np.where(present, program.b, 1.0)), rows
 
-    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+    def trials(
+        self, incumbent: RelaxedSolution, candidates: np.ndarray, tie: float, parallel: ParallelMap
+    ) -> Trials:
         """Solve without each candidate. The pool lacks most scenarios, so the values are lower bounds."""
         outcomes = parallel(self.solve, candidates)
         return np.array([outcome.value for outcome in outcomes]), outcomes.__getitem__
 
 
-class HighsRelaxation(Relaxation):
+class HighsRelaxation(ConicRelaxation):
     """A linear program that HiGHS re-solves from its last basis."""
 
-    def __init__(self, model: Model, time_left: Callable[[], float]) -> None:
+    def __init__(self, model: ScaledModel, time_left: Callable[[], float]) -> None:
         super().__init__(model, time_left)
         self._highs = linear_program(model.base_program(), presolve="off")
         self._top = self._highs.shape[0]
         self._is_large = len(model.base.row) + 10 * len(model.cost) > LARGE
 
-    def add(self, cuts: Cuts) -> None:
+    def add(self, cuts: ScenarioCuts) -> None:
         assert cuts.planes is not None
         super().add(cuts)
         self._highs.add_rows(cuts.planes[:, :-1], -np.inf, -cuts.planes[:, -1])
 
-    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+    def keep(self, keep: np.ndarray, incumbent: RelaxedSolution | None) -> None:
         super().keep(keep, incumbent)
         self._highs.delete_rows(self._top + np.flatnonzero(~keep))
 
-    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+    def solve(self, without: int | None = None, start: RelaxedSolution | None = None) -> RelaxedSolution:
         assert self.cuts.planes is not None
         seconds, lifted = self._time_left(), np.flatnonzero(self.cuts.scenarios == without)
         self._highs.set_row_bounds(self._top + lifted, -np.inf, np.inf)
@@ -169,17 +171,19 @@ class HighsRelaxation(Relaxation):
     def effort(self) -> float:
         return super().effort() / 4
 
-    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+    def trials(
+        self, incumbent: RelaxedSolution, candidates: np.ndarray, tie: float, parallel: ParallelMap
+    ) -> Trials:
         return super().trials(incumbent, candidates, tie, lambda solve, items: list(map(solve, items)))
 
 
-class SimplexRelaxation(Relaxation):
+class SimplexRelaxation(ConicRelaxation):
     """A linear program for the compiled simplex. HiGHS takes any solve that does not pass its checks."""
 
     name = "compiled simplex"
     cuts_per_support = 7
 
-    def __init__(self, model: Model, time_left: Callable[[], float]) -> None:
+    def __init__(self, model: ScaledModel, time_left: Callable[[], float]) -> None:
         from thesis_lib._engine.solvers.kernels.simplex import DenseSimplex  # Loads numba.
 
         super().__init__(model, time_left)
@@ -193,25 +197,27 @@ class SimplexRelaxation(Relaxation):
         self._simplex = DenseSimplex(model.cost, *column_bounds(A, b), time_left)
         self._simplex.add_rows(A[~single].toarray(), b[~single], np.full(self._top, -1))
 
-    def add(self, cuts: Cuts) -> None:
+    def add(self, cuts: ScenarioCuts) -> None:
         assert cuts.planes is not None
         super().add(cuts)
         self._simplex.add_rows(cuts.planes[:, :-1], -cuts.planes[:, -1], cuts.scenarios)
 
-    def keep(self, keep: np.ndarray, incumbent: Outcome | None) -> None:
+    def keep(self, keep: np.ndarray, incumbent: RelaxedSolution | None) -> None:
         super().keep(keep, incumbent)
         self._simplex.keep_rows(np.concatenate((self._base, keep)), incumbent.vertex if incumbent else None)
 
-    def rests_on(self, outcome: Outcome) -> np.ndarray:
+    def rests_on(self, outcome: RelaxedSolution) -> np.ndarray:
         if outcome.vertex is None:
             return super().rests_on(outcome)
         rows = self._simplex.rows_in_basis(outcome.vertex) - self._top
         return rows[rows >= 0]
 
-    def solve(self, without: int | None = None, start: Outcome | None = None) -> Outcome:
+    def solve(self, without: int | None = None, start: RelaxedSolution | None = None) -> RelaxedSolution:
         return self._solve_from(None if start is None else start.vertex, without)
 
-    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+    def trials(
+        self, incumbent: RelaxedSolution, candidates: np.ndarray, tie: float, parallel: ParallelMap
+    ) -> Trials:
         if incumbent.vertex is None:
             return super().trials(incumbent, candidates, tie, parallel)
         bounds, stopped_at = self._simplex.try_lifting(
@@ -221,7 +227,7 @@ class SimplexRelaxation(Relaxation):
             self._gain = 0.8 * self._gain + 0.2 * (incumbent.value - lowest)
         return bounds, lambda t: self._solve_from(stopped_at(t), candidates[t])
 
-    def prices(self, outcome: Outcome, places: np.ndarray) -> Array:
+    def prices(self, outcome: RelaxedSolution, places: np.ndarray) -> Array:
         assert self.cuts.planes is not None
         if outcome.vertex is None:
             return super().prices(outcome, places)
@@ -236,18 +242,18 @@ class SimplexRelaxation(Relaxation):
         n = len(self.model.cost)
         return 3e-6 + 5e-10 * n * (n + self._top + len(self.cuts))
 
-    def _solve_from(self, start: "Vertex | None", without: int | None) -> Outcome:
+    def _solve_from(self, start: "Vertex | None", without: int | None) -> RelaxedSolution:
         vertex = self._simplex.solve(start, without)
         if vertex.status == "failed":
             return super().solve(without)
         is_optimal = vertex.ray is None
         multipliers = self._simplex.row_multipliers(vertex)[self._top :] if is_optimal else np.empty(0)
-        return Outcome(
+        return RelaxedSolution(
             vertex.status, vertex.value, vertex.z, multipliers, vertex.ray, vertex, cuts=len(self.cuts)
         )
 
 
-class IntegerRelaxation(Relaxation):
+class IntegerRelaxation(ConicRelaxation):
     """An integer program has no multipliers, so two continuous programs lend theirs.
 
     They are the one without integrality, and the one with the integers fixed at the solution. They rank the
@@ -262,13 +268,15 @@ class IntegerRelaxation(Relaxation):
     def name(self) -> str:
         return "HiGHS" if self.model.is_polyhedral else "HiGHS on tangents"
 
-    def trials(self, incumbent: Outcome, candidates: np.ndarray, tie: float, parallel: ParallelMap) -> Trials:
+    def trials(
+        self, incumbent: RelaxedSolution, candidates: np.ndarray, tie: float, parallel: ParallelMap
+    ) -> Trials:
         """Only one candidate gets an integer program: the one that gains most in the two continuous ones."""
         values = [self._continuous_values(candidate, incumbent.z) for candidate in candidates]
         bounds = np.where(np.arange(len(candidates)) == np.argmin(values), -np.inf, np.inf)
         return bounds, lambda t: self.solve(candidates[t])
 
-    def _solve_on(self, used: np.ndarray) -> Outcome:
+    def _solve_on(self, used: np.ndarray) -> RelaxedSolution:
         program, rows = self.model.program(self.cuts[used])
         outcome = solve_integer(program, rows, self.model.integer, self._time_left(), self._last)
         if outcome.status == "optimal":
@@ -283,17 +291,17 @@ class IntegerRelaxation(Relaxation):
         return solve_program(program, rows).value + min(fixed.value, float(self.model.cost @ z))
 
 
-def relaxation_for(model: Model, time_left: Callable[[], float], *, tuned: bool) -> Relaxation:
+def relaxation_for(model: ScaledModel, time_left: Callable[[], float], *, tuned: bool) -> ConicRelaxation:
     if model.is_integer:
         return IntegerRelaxation(model, time_left)
     if not model.is_linear:
-        return Relaxation(model, time_left)
+        return ConicRelaxation(model, time_left)
     if tuned and _suits_dense_algebra(model) and _has_time_for_the_kernel(time_left):
         return SimplexRelaxation(model, time_left)
     return HighsRelaxation(model, time_left)
 
 
-def _suits_dense_algebra(model: Model) -> bool:
+def _suits_dense_algebra(model: ScaledModel) -> bool:
     columns = len(model.cost)
     rows_beyond_bounds = np.count_nonzero(np.bincount(model.base.row) > 2)
     in_rows = len(model.blocks.terms.row) / max(len(model.row_scales), 1)

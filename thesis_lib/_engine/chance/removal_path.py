@@ -13,7 +13,7 @@ from thesis_lib._base import stored
 from thesis_lib._base.checkpoint_file import CheckpointFile
 from thesis_lib._engine.chance.old_checkpoints import arrays_of_version_1, arrays_of_version_2
 from thesis_lib._engine.chance.options import Options
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import EvaluatedSlacks, Slacks
 from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.model.first_release import is_first_release
@@ -24,7 +24,7 @@ KIND, VERSION = "Pool & Discard checkpoint", 2
 
 
 @dataclass(frozen=True, slots=True)
-class Step:
+class PathStep:
     """The solution after a removal. The first step is pooling alone, and has the scenario -1."""
 
     scenario: int
@@ -34,15 +34,15 @@ class Step:
     seconds: float
 
     @classmethod
-    def without_solution(cls, scenario: int, seconds: float) -> "Step":
+    def without_solution(cls, scenario: int, seconds: float) -> "PathStep":
         return cls(scenario, None, np.empty(0, np.intp), np.nan, seconds)
 
 
 @dataclass
-class Path:
+class RemovalPath:
     """The last step is the answer, and it holds in all scenarios but the `removed` ones."""
 
-    steps: list[Step] = field(default_factory=list)
+    steps: list[PathStep] = field(default_factory=list)
     removed: list[int] = field(default_factory=list)
     # The check of the answer fills in these four.
     put_back: list[int] = field(default_factory=list)
@@ -57,15 +57,15 @@ class Path:
     def z(self) -> Array | None:
         return self.steps[-1].z if self.steps else None
 
-    def extend(self, scenarios: list[int], step: Step) -> None:
+    def extend(self, scenarios: list[int], step: PathStep) -> None:
         """Add a row for each scenario. Those before the last repeat the solution so far."""
         waiting = [replace(self.steps[-1], scenario=scenario) for scenario in scenarios[:-1]]
         self.steps += [*waiting, step]
         self.removed += scenarios
 
-    def end_on(self, removed: list[int], step: Step) -> None:
+    def end_on(self, removed: list[int], step: PathStep) -> None:
         """Make this the last solution. Rows are added until there is one for each removal."""
-        steps = self.steps or [Step.without_solution(-1, step.seconds)]
+        steps = self.steps or [PathStep.without_solution(-1, step.seconds)]
         listed = {earlier.scenario for earlier in steps}
         missing = max(len(removed) + 1 - len(steps), 0)
         new = [scenario for scenario in removed if scenario not in listed][:missing]
@@ -83,11 +83,11 @@ def is_of_version_1(file: stored.FilePath | None) -> bool:
     return record is not None and record["version"] == 1
 
 
-class Checkpoint:
+class PathCheckpoint:
     """The file of `options.checkpoint`. The units of z may differ when the solve is continued."""
 
     def __init__(
-        self, statement: Statement, model: Model, slacks: Slacks, options: Options, delta: float
+        self, statement: Statement, model: ScaledModel, slacks: Slacks, options: Options, delta: float
     ) -> None:
         assert options.checkpoint is not None
         is_old = is_first_release()
@@ -108,10 +108,10 @@ class Checkpoint:
         }
         self._identity = {name: stored.digest(parts) for name, parts in identity.items()}
 
-    def load(self) -> Path:
+    def load(self) -> RemovalPath:
         """The path so far, which is empty if there is no file yet. Refuses the file of another solve."""
         if (record := self._file.read()) is None:
-            return Path()
+            return RemovalPath()
         with self._file.parsing():
             differing = [
                 name for name, digest in self._identity.items() if record["identity"][name] != digest
@@ -119,13 +119,13 @@ class Checkpoint:
             if not differing:
                 factors = np.array(record.get("scales", self._unstated_scales), float) / self._scales
                 steps = [_restored(step, factors) for step in record["steps"]]
-                return Path(steps, [int(scenario) for scenario in record["removed"]])
+                return RemovalPath(steps, [int(scenario) for scenario in record["removed"]])
         raise InputError(
             f"The checkpoint {self._file.path} is from a solve with other {' and '.join(differing)}. "
             "Delete it, or name another file."
         )
 
-    def save(self, path: Path, *, now: bool = False) -> None:
+    def save(self, path: RemovalPath, *, now: bool = False) -> None:
         if now or self._file.is_due:
             with self._file.writing() as content:
                 content |= {"identity": self._identity, "scales": self._scales, "removed": path.removed}
@@ -140,8 +140,8 @@ def _relative_values(slacks: EvaluatedSlacks, values: dict[cp.Variable, Array]) 
     return np.where(np.isnan(relative), np.inf, relative).round(6)
 
 
-def _restored(step: dict[str, Any], factors: Array) -> Step:
-    return Step(
+def _restored(step: dict[str, Any], factors: Array) -> PathStep:
+    return PathStep(
         scenario=int(step["scenario"]),
         z=None if step["z"] is None else factors * np.array(step["z"], float),
         support=np.array(step["support"], np.intp),

@@ -1,13 +1,13 @@
 """Step 2 of discarding: the rules that say which scenarios to remove next.
 
-`Greedy` is the rule of section 4.3.2, which removes the support scenario that gains most.
-With repeated or whole-number data, no single removal may gain anything, because a tied scenario takes the
-place of each. The rule then looks for the tied group that gains most per scenario and fits the budget.
+`Greedy` is the rule of section 4.3.2, which removes the support scenario that gains most. With repeated or
+whole-number data, no single removal may gain anything, because a tied scenario takes the place of each. The
+rule then looks for the tied group that gains most per scenario and fits the budget.
 
-`Batches` removes shrinking batches by their multipliers, for models whose trials are dear.
-Take a row that binds in p scenarios, with multipliers mu_1 >= ... >= mu_p, and let s_1 >= s_2 >= ... be its
-slacks in all kept scenarios. Its *queue* holds the binding scenarios and then the others in that order. To
-first order, removing the first t of the queue gains
+`Batches` removes shrinking batches by their multipliers, for models whose trials are dear. Take a row that
+binds in p scenarios, with multipliers mu_1 >= ... >= mu_p, and let s_1 >= s_2 >= ... be its slacks in all
+kept scenarios. Its *queue* holds the binding scenarios and then the others in that order. To first order,
+removing the first t of the queue gains
 
     (mu_1 + ... + mu_min(t, p)) * (s_1 - s_(t + p)).
 
@@ -18,11 +18,11 @@ stretches of queues that gain most per scenario, so a tie or a cluster goes as a
 import numpy as np
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.chance.options import ROUNDING, Budget
+from thesis_lib._engine.chance.options import ROUNDING, RemovalBudget
 from thesis_lib._engine.chance.pool import Pool
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.discarding import Removal
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 
 _MOST_TRIED = 8  # Groups to compare, in the order of their promise. More are tried while none has gained.
 _MOST_LINKS = 6  # Groups to chain, where removing one only brings another tied one to light.
@@ -38,7 +38,9 @@ class Greedy:
     def __init__(self, *, persistent: bool = False) -> None:
         self._is_persistent, self._is_stalled = persistent, False
 
-    def __call__(self, pool: Pool, incumbent: Outcome, support: np.ndarray, budget: Budget) -> Removal | None:
+    def __call__(
+        self, pool: Pool, incumbent: RelaxedSolution, support: np.ndarray, budget: RemovalBudget
+    ) -> Removal | None:
         scenario, outcome = pool.best_trial(incumbent, support, budget.weights[support])
         if pool.gains(incumbent, outcome):
             self._is_stalled = False
@@ -56,7 +58,7 @@ class Greedy:
         return scenarios, pool.solve([*removed, *scenarios])
 
 
-def best_tied_group(pool: Pool, incumbent: Outcome, budget: Budget) -> list[int]:
+def best_tied_group(pool: Pool, incumbent: RelaxedSolution, budget: RemovalBudget) -> list[int]:
     """Empty if none gains. The pool is left without other scenarios than before, so solve it again."""
     removed, starts = pool.removed, _tied_groups(pool, incumbent, budget)
     best: list[int] = []
@@ -78,7 +80,7 @@ def best_tied_group(pool: Pool, incumbent: Outcome, budget: Budget) -> list[int]
     return best
 
 
-def _tied_groups(pool: Pool, outcome: Outcome, budget: Budget) -> list[list[int]]:
+def _tied_groups(pool: Pool, outcome: RelaxedSolution, budget: RemovalBudget) -> list[list[int]]:
     """For each binding row of a scenario: its copies, and all scenarios in which that row is as tight.
 
     Only groups that fit the budget are listed, those with the highest price per scenario first.
@@ -102,7 +104,9 @@ class Batches:
     def __init__(self, *, persistent: bool = False) -> None:
         self._is_persistent, self._is_stalled = persistent, False
 
-    def __call__(self, pool: Pool, incumbent: Outcome, support: np.ndarray, budget: Budget) -> Removal | None:
+    def __call__(
+        self, pool: Pool, incumbent: RelaxedSolution, support: np.ndarray, budget: RemovalBudget
+    ) -> Removal | None:
         removed = pool.removed
         depth = int(budget.limits.max() / max(np.median(budget.weights[support]), 1e-9) + 1e-9)
         depth = min(max(depth, 1), int(pool.kept.sum()) - 1)
@@ -118,7 +122,7 @@ class Batches:
         return (batch, outcome) if batch else None
 
 
-def _queues(pool: Pool, incumbent: Outcome, depth: int) -> tuple[np.ndarray, Array]:
+def _queues(pool: Pool, incumbent: RelaxedSolution, depth: int) -> tuple[np.ndarray, Array]:
     """For each binding row, its first `depth` scenarios and the gain of removing them up to each one."""
     scenarios, rows, prices = pool.binding(incumbent)
     scan = pool.separator.slacks.scan(incumbent.z, len(pool.kept))
@@ -141,7 +145,7 @@ def _queues(pool: Pool, incumbent: Outcome, depth: int) -> tuple[np.ndarray, Arr
     return np.array(queues), np.array(gains)
 
 
-def _fill(queues: np.ndarray, gains: Array, budget: Budget) -> list[int]:
+def _fill(queues: np.ndarray, gains: Array, budget: RemovalBudget) -> list[int]:
     batch: list[int] = []
     weights = np.maximum(budget.weights[queues], 1e-100)
     lines, groups = np.arange(len(queues)), budget.groups[queues[:, 0]]

@@ -1,9 +1,9 @@
 """The loop of `algorithms.discarding` for a `Run`: a first solution, and then each removal in its path.
 
-If the scenarios cannot all hold, the first solution needs removals already.
-Two searches choose those removals. One runs the discarding loop on the largest violation, until it reaches
-zero. The other minimizes the sum of the violations and removes the largest, in shrinking batches (after
-Chinneck, 1996); it also works where all scenarios tie, as for a classifier of overlapping classes.
+If the scenarios cannot all hold, the first solution needs removals already. Two searches choose those
+removals. One runs the discarding loop on the largest violation, until it reaches zero. The other minimizes
+the sum of the violations and removes the largest, in shrinking batches (after Chinneck, 1996); it also works
+where all scenarios tie, as for a classifier of overlapping classes.
 """
 
 import warnings
@@ -15,30 +15,32 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.chance.options import Budget
+from thesis_lib._engine.chance.options import RemovalBudget
 from thesis_lib._engine.chance.pool import Pool
 from thesis_lib._engine.chance.removal_rules import Greedy
 from thesis_lib._engine.chance.run import Run
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import Slacks, slacks_of
 from thesis_lib._engine.chance.solver_calls import solve_program
 from thesis_lib._engine.model.cone_programs import with_columns
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
 from thesis_lib.algorithms.discarding import Removal
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 
-Rule = discarding.Rule[Pool, Budget]
+PoolRule = discarding.RemovalRule[Pool, RemovalBudget]
 _MOST_BATCHES = 60
 _NOISE = 1e-7
 
 
-def removals(pool: Pool, incumbent: Outcome, budget: Budget, rule: Rule) -> Iterator[Removal]:
+def removals(
+    pool: Pool, incumbent: RelaxedSolution, budget: RemovalBudget, rule: PoolRule
+) -> Iterator[Removal]:
     """Each removal in turn, until the budget is spent or the rule finds none."""
     return discarding.removals(pool, incumbent, budget, rule, pool.gamma)
 
 
-def discard(run: Run, incumbent: Outcome, budget: Budget, rule: Rule) -> Budget:
+def discard(run: Run, incumbent: RelaxedSolution, budget: RemovalBudget, rule: PoolRule) -> RemovalBudget:
     """Extend the path while validation allows. Returns the part of the budget that it may allow."""
     path, following = run.path, removals(run.pool, incumbent, budget, rule)
     if run.validation:
@@ -62,7 +64,7 @@ def discard(run: Run, incumbent: Outcome, budget: Budget, rule: Rule) -> Budget:
     return budget
 
 
-def first_solution(run: Run, *, greedily: bool) -> Outcome | None:
+def first_solution(run: Run, *, greedily: bool) -> RelaxedSolution | None:
     """The solution from which to discard. If there is none, the path says why."""
     path = run.path
     outcome = run.solve_without(path.removed)
@@ -83,7 +85,7 @@ def first_solution(run: Run, *, greedily: bool) -> Outcome | None:
     return outcome
 
 
-def _remove_until_feasible(run: Run, greedily: bool) -> Outcome | None:
+def _remove_until_feasible(run: Run, greedily: bool) -> RelaxedSolution | None:
     path, count = run.path, run.statement.count
     if run.pool.solve(range(len(run.pool.kept))).status == "infeasible":
         path.message = "The constraints cannot be met even without the chance constraints."
@@ -108,7 +110,7 @@ def _remove_until_feasible(run: Run, greedily: bool) -> Outcome | None:
     return None
 
 
-def _by_largest_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
+def _by_largest_violation(run: Run, budget: RemovalBudget) -> Iterator[list[int]]:
     """Sets whose removal seems to leave a solution."""
     scales = (run.statement.scaled(run.clock) if run.model.is_linearized else run.model).row_scales
     usual = np.median(scales)
@@ -123,7 +125,7 @@ def _by_largest_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
             yield removed
 
 
-def _by_total_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
+def _by_total_violation(run: Run, budget: RemovalBudget) -> Iterator[list[int]]:
     """Sets whose removal seems to leave a solution."""
     model = run.statement.scaled(run.clock) if run.model.is_linearized else run.model
     slacks = slacks_of(run.statement, model)
@@ -149,7 +151,7 @@ def _by_total_violation(run: Run, budget: Budget) -> Iterator[list[int]]:
 
 
 def _least_excess(
-    model: Model, slacks: Slacks, prices: Array, pooled: np.ndarray, time_left: Callable[[], float]
+    model: ScaledModel, slacks: Slacks, prices: Array, pooled: np.ndarray, time_left: Callable[[], float]
 ) -> Array | None:
     """Each scenario's violation s_i at the point of least total violation, or None if none is found.
 
@@ -175,8 +177,8 @@ def _least_excess(
 
 
 def _solve_on(
-    model: Model, scenarios: np.ndarray, rows: np.ndarray, prices: Array, seconds: float
-) -> tuple[Outcome, Array]:
+    model: ScaledModel, scenarios: np.ndarray, rows: np.ndarray, prices: Array, seconds: float
+) -> tuple[RelaxedSolution, Array]:
     """The solution on these pairs, and each scenario's s."""
     program, heads = model.program_on(scenarios, rows)
     members, member = np.unique(scenarios, return_inverse=True)

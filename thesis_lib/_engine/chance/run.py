@@ -12,20 +12,20 @@ from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import Threads, one_blas_thread
 from thesis_lib._engine.chance.options import Options
 from thesis_lib._engine.chance.pool import Pool
-from thesis_lib._engine.chance.relaxations import Relaxation, relaxation_for
-from thesis_lib._engine.chance.removal_path import Checkpoint, Path, Step
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.relaxations import ConicRelaxation, relaxation_for
+from thesis_lib._engine.chance.removal_path import PathCheckpoint, PathStep, RemovalPath
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.separation import separator_for
 from thesis_lib._engine.chance.slacks import VIOLATION_TOLERANCE, slacks_of
 from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError
 
 
 class Run:
-    def __init__(self, statement: Statement, model: Model, options: Options, clock: Clock) -> None:
+    def __init__(self, statement: Statement, model: ScaledModel, options: Options, clock: Clock) -> None:
         self.statement, self.model, self.options, self.clock = statement, model, options, clock
         usual_delta = 1e-7 if self.model.is_linearized and not statement.is_affine else 1e-9
         self.delta = usual_delta if options.delta is None else options.delta
@@ -36,9 +36,9 @@ class Run:
         self.budget = options.budget(statement)
         self.highest_violation = options.epsilon if self.validation and options.epsilon else np.inf
         self.checkpoint = (
-            Checkpoint(statement, model, self.slacks, options, self.delta) if options.checkpoint else None
+            PathCheckpoint(statement, model, self.slacks, options, self.delta) if options.checkpoint else None
         )
-        self.path = self.checkpoint.load() if self.checkpoint else Path()
+        self.path = self.checkpoint.load() if self.checkpoint else RemovalPath()
         self._callback: Callable[..., None] | None = None  # Only a run that is being carried out has one.
         self._shown, self._cuts = self.path.z, self.pool.relaxation.cuts
         self.error: SolverError | None = None
@@ -73,12 +73,12 @@ class Run:
         self.clock.check()
         return np.inf if self.clock.remaining is None else self.clock.remaining
 
-    def new_pool(self, statement: Statement, model: Model) -> Pool:
+    def new_pool(self, statement: Statement, model: ScaledModel) -> Pool:
         return self._pool_on(
             relaxation_for(model, self.time_left, tuned=self.options.tuned), statement, self._tick
         )
 
-    def solve_without(self, removed: list[int]) -> Outcome:
+    def solve_without(self, removed: list[int]) -> RelaxedSolution:
         """Pool, and confirm an unbounded direction by finding a feasible point."""
         # The callback sees the iterations of step 0 alone.
         outcome = self.pool.solve(removed, observe=None if self.pool.iterations else self._show_iterate)
@@ -87,7 +87,7 @@ class Run:
             return check if check.status == "infeasible" else outcome
         return outcome
 
-    def answer_with(self, solve: Callable[[Model], Outcome]) -> None:
+    def answer_with(self, solve: Callable[[ScaledModel], RelaxedSolution]) -> None:
         """Record the outcome of a method that makes one solve, with an unbounded direction confirmed."""
         outcome = solve(self.model)
         if outcome.status == "unbounded":
@@ -101,11 +101,11 @@ class Run:
         self.path.status = outcome.status
         self.path.steps.append(self.step(-1, outcome))
 
-    def step(self, scenario: int, outcome: Outcome) -> Step:
+    def step(self, scenario: int, outcome: RelaxedSolution) -> PathStep:
         """The record of an outcome, which the progress bar shows too."""
         if outcome.status != "optimal":
             self.ray = outcome.ray
-            return Step.without_solution(scenario, self.clock.seconds)
+            return PathStep.without_solution(scenario, self.clock.seconds)
         violation = np.nan
         if self.validation:
             violated = self.validation.scan(outcome.z).violated(VIOLATION_TOLERANCE)
@@ -113,9 +113,9 @@ class Run:
         self._cuts = self.pool.relaxation.cuts
         self.clock.bar.count = len(self.path.removed) + (scenario >= 0)
         self.clock.bar.remark = f"objective {self.model.objective(outcome.z):.6g}"
-        return Step(scenario, outcome.z, self.pool.support(outcome), violation, self.clock.seconds)
+        return PathStep(scenario, outcome.z, self.pool.support(outcome), violation, self.clock.seconds)
 
-    def end_on(self, removed: list[int], outcome: Outcome) -> None:
+    def end_on(self, removed: list[int], outcome: RelaxedSolution) -> None:
         """Make the pool's latest outcome, without these scenarios, the answer."""
         self.path.end_on([int(scenario) for scenario in removed], self.step(-1, outcome))
 
@@ -137,7 +137,7 @@ class Run:
             self._shown = self.path.z
             self._callback(self, self.path.z, self._cuts, self.path.steps[-1].support, is_feasible=True)
 
-    def _show_iterate(self, outcome: Outcome) -> None:
+    def _show_iterate(self, outcome: RelaxedSolution) -> None:
         if self._callback:
             cuts = self.pool.relaxation.cuts[: outcome.cuts]
             z = outcome.z if outcome.status == "optimal" else None
@@ -150,7 +150,7 @@ class Run:
         relaxation = relaxation_for(self.model, lambda: np.inf, tuned=simplex)
         return self._pool_on(relaxation, self.statement, tick=lambda: None)
 
-    def _pool_on(self, relaxation: Relaxation, statement: Statement, tick: Callable[[], None]) -> Pool:
+    def _pool_on(self, relaxation: ConicRelaxation, statement: Statement, tick: Callable[[], None]) -> Pool:
         gamma, tuned = self.options.gamma, self.options.tuned
         separator = separator_for(statement, relaxation.model, self.delta, tuned=tuned)
         return Pool(relaxation, separator, gamma=gamma, tuned=tuned, parallel=self._map, tick=tick)

@@ -23,11 +23,11 @@ from thesis_lib._engine.model.units.scaling import Scaling, Units
 from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
-from thesis_lib.algorithms.pooling import Cuts
+from thesis_lib.algorithms.pooling import ScenarioCuts
 
 
 @dataclass(frozen=True)
-class Model:
+class ScaledModel:
     source: CompiledModel
     scaled: Program
     blocks: RowBlocks  # The second stage, row by row.
@@ -36,7 +36,7 @@ class Model:
     exempt: np.ndarray | None = None
 
     @classmethod
-    def of(cls, source: CompiledModel, sizes: Sizes, *, linearized: bool = False) -> "Model":
+    def of(cls, source: CompiledModel, sizes: Sizes, *, linearized: bool = False) -> "ScaledModel":
         """The model in the units of these sizes. A `linearized` one has the base constraints alone."""
         program, heads = source.compact
         units = Units.near_one(sizes, program.integer_variables, program.first.c.constant)
@@ -127,15 +127,15 @@ class Model:
 
     # Relaxed problems
 
-    def cuts(self, scenarios: np.ndarray, rows: np.ndarray, *, dense: bool = True) -> Cuts:
+    def cuts(self, scenarios: np.ndarray, rows: np.ndarray, *, dense: bool = True) -> ScenarioCuts:
         if not (dense and self.is_flat):
-            return Cuts(scenarios, rows, None)
+            return ScenarioCuts(scenarios, rows, None)
         cut, _, column, value = self.blocks.filled(self.theta, scenarios, rows)
         width = len(self.cost) + 1
         planes = np.bincount(cut * width + column % width, value, minlength=len(rows) * width)
-        return Cuts(scenarios, rows, planes.reshape(len(rows), width).astype(float, copy=False))
+        return ScenarioCuts(scenarios, rows, planes.reshape(len(rows), width).astype(float, copy=False))
 
-    def no_cuts(self, *, dense: bool = True) -> Cuts:
+    def no_cuts(self, *, dense: bool = True) -> ScenarioCuts:
         return self.cuts(np.empty(0, np.intp), np.empty(0, np.intp), dense=dense)
 
     def base_program(self) -> ConeProgram:
@@ -145,7 +145,7 @@ class Model:
         """`program` for these pairs of a scenario and a row."""
         return self.program(self.cuts(scenarios, rows, dense=False))
 
-    def program(self, cuts: Cuts) -> tuple[ConeProgram, np.ndarray]:
+    def program(self, cuts: ScenarioCuts) -> tuple[ConeProgram, np.ndarray]:
         """The base with these cuts, and the row of the program in which each cut's inequality stands."""
         (top, n), cones = self.scaled.first.shape, self.scaled.first.cones
         if cuts.planes is not None:
@@ -170,13 +170,13 @@ class Model:
 
     # Other models
 
-    def without_objective(self) -> "Model":
+    def without_objective(self) -> "ScaledModel":
         return self._with_first(c=self.scaled.first.c.times(np.zeros(len(self.cost))))
 
-    def continuous(self) -> "Model":
+    def continuous(self) -> "ScaledModel":
         return replace(self, scaled=self.scaled.relaxed())
 
-    def with_base_rows(self, rows: sp.coo_array, sides: Array, kind: Any) -> "Model":
+    def with_base_rows(self, rows: sp.coo_array, sides: Array, kind: Any) -> "ScaledModel":
         """The model with rows @ z <= sides in its base, or == sides for the kind "zero"."""
         first = self.scaled.first
         return self._with_first(
@@ -185,7 +185,7 @@ class Model:
             cones=(*first.cones, Cone(kind, len(sides))),
         )
 
-    def rescaled(self, z: Array | None, *, literally: bool) -> "Model":
+    def rescaled(self, z: Array | None, *, literally: bool) -> "ScaledModel":
         """The model with nothing set aside, in units that a point z has corrected or, `literally`, set."""
         sample, sizes = self.source.sample, replace(self.scaled.units.sizes, may_set_aside=False)
         if z is not None and z.any():
@@ -201,7 +201,7 @@ class Model:
             sizes = pilot.corrected(sample, sizes, seen, cost)
             columns = np.where(np.pad(is_set, others), seen, sizes.columns)
             sizes = replace(sizes, columns=np.where(sample.integer, columns.clip(1), columns))
-        return replace(Model.of(self.source, sizes, linearized=self.is_linearized), exempt=self.exempt)
+        return replace(ScaledModel.of(self.source, sizes, linearized=self.is_linearized), exempt=self.exempt)
 
-    def _with_first(self, **changes: Any) -> "Model":
+    def _with_first(self, **changes: Any) -> "ScaledModel":
         return replace(self, scaled=replace(self.scaled, first=replace(self.scaled.first, **changes)))

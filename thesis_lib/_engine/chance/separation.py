@@ -15,21 +15,21 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import AffineSlacks, EvaluatedSlacks, Scan, Slacks, slacks_of
 from thesis_lib._engine.chance.solver_calls import solve_program
-from thesis_lib._engine.chance.statement import BlackBox, Scenarios, Statement
+from thesis_lib._engine.chance.statement import BlackBox, ScenarioArrays, Statement
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.rows import subgradients
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import pooling
-from thesis_lib.algorithms.pooling import Cuts, Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution, ScenarioCuts
 from thesis_lib.errors import InputError, SolverError
 
 _MOST_DIFFERENCES = 200  # With more variables, cvxpy's own gradient is the cheaper one.
 
 
-class Separator(pooling.Separator, Protocol):
+class PoolSeparator(pooling.Separator, Protocol):
     """What a `Pool` asks beyond the algorithm, to keep the pool well stocked."""
 
     batch: int
@@ -38,7 +38,7 @@ class Separator(pooling.Separator, Protocol):
     @property
     def slacks(self) -> Slacks: ...
 
-    def nearby(self, z: Array, kept: np.ndarray, count: int) -> Cuts | None:
+    def nearby(self, z: Array, kept: np.ndarray, count: int) -> ScenarioCuts | None:
         """Cuts that hold at z but are likely to be called for soon."""
 
 
@@ -56,16 +56,18 @@ def pairs_above(scan: Scan, level: float, kept: np.ndarray) -> tuple[np.ndarray,
 class RowSeparator:
     """With a violated row come the next tightest ones, `batch` in all: they would be called for soon."""
 
-    def __init__(self, model: Model, slacks: Slacks, delta: float, batch: int) -> None:
+    def __init__(self, model: ScaledModel, slacks: Slacks, delta: float, batch: int) -> None:
         self.model, self.slacks, self.delta, self.batch = model, slacks, delta, batch
         self._pooled = np.zeros((slacks.count, len(model.row_scales)), bool)
         if model.exempt is not None:
             self._pooled |= model.exempt
 
-    def forget(self, cuts: Cuts) -> None:
+    def forget(self, cuts: ScenarioCuts) -> None:
         self._pooled[cuts.scenarios, cuts.rows] = False
 
-    def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None = None) -> Cuts | None:
+    def cuts(
+        self, outcome: RelaxedSolution, kept: np.ndarray, first: int | None = None
+    ) -> ScenarioCuts | None:
         if outcome.status == "optimal":
             scan = self.slacks.scan(outcome.z, first)
         elif (
@@ -96,7 +98,7 @@ class RowSeparator:
         is_open = open_slacks[lines, places] > -np.inf
         return self._pool(scanned[places[is_open]], violated[lines[is_open]])
 
-    def nearby(self, z: Array, kept: np.ndarray, count: int) -> Cuts:
+    def nearby(self, z: Array, kept: np.ndarray, count: int) -> ScenarioCuts:
         scanned, slacks = self._open_slacks(self.slacks.scan(z), kept, slice(None))
         chosen = largest(slacks.ravel(), count)
         rows, places = np.divmod(chosen[slacks.flat[chosen] > -np.inf], len(scanned))
@@ -110,14 +112,14 @@ class RowSeparator:
         at = slice(len(scanned)) if scan.scenarios is None else scanned
         return scanned, np.where(kept[at] & ~self._pooled[at].T[rows], scan.slacks.T[rows], -np.inf)
 
-    def _doubling(self, kept: np.ndarray) -> Cuts | None:
+    def _doubling(self, kept: np.ndarray) -> ScenarioCuts | None:
         """With no point and no usable ray to go by, double the pool."""
         scenarios, rows = np.nonzero(~self._pooled & kept[:, None])
         exempt = 0 if self.model.exempt is None else np.count_nonzero(self.model.exempt)
         count = max(np.count_nonzero(self._pooled) - exempt, self.batch, self._pooled.shape[1])
         return self._pool(scenarios[:count], rows[:count]) if len(rows) else None
 
-    def _pool(self, scenarios: np.ndarray, rows: np.ndarray) -> Cuts:
+    def _pool(self, scenarios: np.ndarray, rows: np.ndarray) -> ScenarioCuts:
         self._pooled[scenarios, rows] = True
         return self.model.cuts(scenarios, rows)
 
@@ -133,9 +135,9 @@ def _length(plane: Array) -> float:
 class TangentSeparator:
     def __init__(
         self,
-        model: Model,
+        model: ScaledModel,
         rows: Sequence[cp.Expression | BlackBox],
-        scenarios: Scenarios,
+        scenarios: ScenarioArrays,
         delta: float,
         batch: int,
     ) -> None:
@@ -144,16 +146,18 @@ class TangentSeparator:
         self._rows, self._scenarios = rows, scenarios
         self._columns = {variable: model.layout.columns(variable) for variable in model.layout.variables}
         self._last: tuple[Array, np.ndarray] | None = None
-        self._recent: Cuts | None = None
+        self._recent: ScenarioCuts | None = None
         self._rounds = 0  # Since the last outcome that stood.
 
-    def forget(self, cuts: Cuts) -> None:
+    def forget(self, cuts: ScenarioCuts) -> None:
         """A scenario may give any number of tangents, so there is no record to keep."""
 
     def nearby(self, z: Array, kept: np.ndarray, count: int) -> None:
         """Tangents are too costly to make on speculation."""
 
-    def cuts(self, outcome: Outcome, kept: np.ndarray, first: int | None = None) -> Cuts | None:
+    def cuts(
+        self, outcome: RelaxedSolution, kept: np.ndarray, first: int | None = None
+    ) -> ScenarioCuts | None:
         self._rounds += 1
         if self._rounds > 500 * (1 + len(self.model.cost)):
             raise SolverError(
@@ -177,7 +181,7 @@ class TangentSeparator:
             self.slacks.scan(z, 1)
         return np.array([_length(self._tangent(z, scenario, row)[0]) for row in rows])
 
-    def _towards(self, z: Array, kept: np.ndarray, first: int | None) -> Cuts | None:
+    def _towards(self, z: Array, kept: np.ndarray, first: int | None) -> ScenarioCuts | None:
         """Tangents at z, or on the way to it if they would overflow or lose their constants to rounding."""
         if np.abs(z).max() > 1e5 and (cuts := self._on_the_way(0 * z, z, 1.0, kept, first)):
             return cuts
@@ -190,7 +194,7 @@ class TangentSeparator:
 
     def _on_the_way(
         self, z: Array, direction: Array, end: float, kept: np.ndarray, first: int | None
-    ) -> Cuts | None:
+    ) -> ScenarioCuts | None:
         """The nearest tangents that stop a move of `end` times the direction from z."""
         for step in 10.0 ** np.arange(-2, 13) / np.abs(direction).max():
             if step >= end:
@@ -202,7 +206,7 @@ class TangentSeparator:
                     return cuts
         return None
 
-    def _at_optimum(self, z: Array, kept: np.ndarray, first: int | None) -> Cuts | None:
+    def _at_optimum(self, z: Array, kept: np.ndarray, first: int | None) -> ScenarioCuts | None:
         cuts, worst = self._tangents(z, kept, first)
         last = self._last
         self._last = None if cuts is None else (z, cuts.scenarios)
@@ -218,7 +222,7 @@ class TangentSeparator:
             "tangent. Add constraints that keep the variables inside, or use method='pool_discard'."
         )
 
-    def _tangents(self, z: Array, kept: np.ndarray, first: int | None) -> tuple[Cuts | None, float]:
+    def _tangents(self, z: Array, kept: np.ndarray, first: int | None) -> tuple[ScenarioCuts | None, float]:
         """Tangents to the most violated rows, and the largest slack; infinite unless they touch at z."""
         scan = self.slacks.scan(z, first)
         self._check_recent(z, scan)
@@ -227,7 +231,7 @@ class TangentSeparator:
             return None, 0.0
         chosen = largest(slacks, self.batch)
         planes, touching = zip(*(self._tangent(z, scenarios[i], rows[i]) for i in chosen), strict=True)
-        cuts = Cuts(scenarios[chosen], rows[chosen], np.array(planes))
+        cuts = ScenarioCuts(scenarios[chosen], rows[chosen], np.array(planes))
         first_tangents = self._recent is None
         self._recent = cuts if self._recent is None else (cuts + self._recent)[:100]
         if first_tangents:  # A short step shows a wrong slope that long ones can miss.
@@ -322,7 +326,7 @@ class TangentSeparator:
         return solve_program(self.model.base_program().without_objective(), interior=True).z
 
 
-def separator_for(statement: Statement, model: Model, delta: float, *, tuned: bool) -> Separator:
+def separator_for(statement: Statement, model: ScaledModel, delta: float, *, tuned: bool) -> PoolSeparator:
     if model.is_linearized:
         return TangentSeparator(model, statement.rows, statement.scenarios, delta, 4 if tuned else 1)
     # A row costs a simplex far less than an interior-point method.

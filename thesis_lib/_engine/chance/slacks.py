@@ -18,8 +18,8 @@ import numpy as np
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.chance.row_blocks import ONE
-from thesis_lib._engine.chance.scaled_model import Model
-from thesis_lib._engine.chance.statement import BlackBox, Scenarios, Statement
+from thesis_lib._engine.chance.scaled_model import ScaledModel
+from thesis_lib._engine.chance.statement import BlackBox, ScenarioArrays, Statement
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.lifting import lift
 from thesis_lib._engine.model.rows import summands
@@ -67,9 +67,9 @@ class EvaluatedSlacks:
         layout: Layout,
         scales: Array | float,
         rows: Sequence[cp.Expression | BlackBox],
-        scenarios: Scenarios,
+        scenarios: ScenarioArrays,
         exempt: np.ndarray | None = None,
-        typical: Scenarios | None = None,
+        typical: ScenarioArrays | None = None,
     ) -> None:
         self._exempt, self._typical = exempt, typical or typical_of(scenarios)
         self._layout, self._scales, self._rows, self._scenarios = layout, scales, rows, scenarios
@@ -158,7 +158,7 @@ class EvaluatedSlacks:
         return np.concatenate(sizes)
 
 
-def typical_of(scenarios: Scenarios) -> Scenarios:
+def typical_of(scenarios: ScenarioArrays) -> ScenarioArrays:
     chosen = typical_scenarios(scenarios.values())
     return {parameter: data[chosen] for parameter, data in scenarios.items()}
 
@@ -181,7 +181,7 @@ def _mean_size(table: Array) -> Array:
 class AffineSlacks:
     """Slacks of a flat model. They are affine in theta, so one matrix product gives them all."""
 
-    def __init__(self, model: Model, theta: Array, exempt: np.ndarray | None = None) -> None:
+    def __init__(self, model: ScaledModel, theta: Array, exempt: np.ndarray | None = None) -> None:
         self._exempt = exempt
         self._model, self._theta, self.count = model, theta, len(theta)
         self._screen: Screen | None = None
@@ -264,7 +264,7 @@ class AffineSlacks:
 Slacks = EvaluatedSlacks | AffineSlacks
 
 
-def slacks_of(statement: Statement, model: Model, scenarios: Scenarios | None = None) -> Slacks:
+def slacks_of(statement: Statement, model: ScaledModel, scenarios: ScenarioArrays | None = None) -> Slacks:
     """The slacks of the model's own scenarios, or of others."""
     if model.is_linearized or not model.is_flat:
         data, exempt = (scenarios, None) if scenarios else (statement.scenarios, model.exempt)

@@ -9,7 +9,7 @@ from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.mixed import MixedProgram
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError
 
 _NONE, _NO_ROWS = np.empty(0), np.empty(0, np.intp)
@@ -32,7 +32,7 @@ def solve_program(
     time_limit: float | None = None,
     interior: bool = False,
     is_over: Callable[[], bool] = lambda: False,
-) -> Outcome:
+) -> RelaxedSolution:
     """Solve by HiGHS if it is linear, unless `interior`. The cuts begin at `rows`, and end the program.
 
     A large solve hears Ctrl-C, and asks `is_over` whether another thread has heard it.
@@ -43,18 +43,20 @@ def solve_program(
     if solution.is_solved(1e-7):
         # An interior point gives every row a small multiplier. Only one far below its slack is surely noise.
         slacks, multipliers = (program.b - program.A @ solution.x)[rows], _by_cut(solution.z, rows)
-        return Outcome("optimal", solution.objective, solution.x, multipliers * (multipliers > 1e-3 * slacks))
+        return RelaxedSolution(
+            "optimal", solution.objective, solution.x, multipliers * (multipliers > 1e-3 * slacks)
+        )
     status = "failed" if solution.status == "inaccurate" else solution.status
     # When the objective falls for ever but along no straight line, the last iterate still shows the way.
     ray = solution.x if status in ("unbounded", "failed") and 0 < np.abs(solution.x).max() < np.inf else None
-    return Outcome(
+    return RelaxedSolution(
         status, -np.inf, np.zeros(len(program.c)), _NONE, ray, detail=f"Clarabel: {solution.detail}"
     )
 
 
 def solve_integer(
     program: ConeProgram, rows: np.ndarray, integer: np.ndarray, seconds: float, guess: Array | None = None
-) -> Outcome:
+) -> RelaxedSolution:
     """The twin of `solve_program`. The mask `integer` belongs to the first columns, and so does a `guess`."""
     width = len(program.c)
     mixed = MixedProgram(program, np.pad(1.0 * integer, (0, width - len(integer))), seconds)
@@ -63,14 +65,14 @@ def solve_integer(
     status = mixed.solve(**SHORT_SEARCH)
     if status != "optimal" or mixed.x is None:
         ray = mixed.relaxed if status == "unbounded" else None
-        return Outcome(status, -np.inf, np.zeros(width), np.empty(0), ray)
+        return RelaxedSolution(status, -np.inf, np.zeros(width), np.empty(0), ray)
     prices = np.abs(mixed.relaxed_multipliers) + np.abs(mixed.multipliers)
     multipliers = np.maximum.reduceat(prices, rows) if len(rows) else np.empty(0)
     slacks = np.abs(program.b - program.A @ mixed.x)[rows]
     multipliers *= multipliers > 1e-6 * multipliers.max(initial=0) + 1e-8
     if len(rows) and not multipliers.any():  # A cut may still bar a better integer point.
         multipliers[slacks.argmin()] = 1.0
-    return Outcome("optimal", mixed.value, mixed.x, multipliers)
+    return RelaxedSolution("optimal", mixed.value, mixed.x, multipliers)
 
 
 def linear_program(program: ConeProgram, **options: Any) -> HighsModel:
@@ -78,16 +80,18 @@ def linear_program(program: ConeProgram, **options: Any) -> HighsModel:
     return HighsModel(program.c, program.A, lower, program.b, tolerance=1e-10, **options)
 
 
-def highs_outcome(highs: HighsModel, rows: np.ndarray, time_limit: float | None, is_large: bool) -> Outcome:
+def highs_outcome(
+    highs: HighsModel, rows: np.ndarray, time_limit: float | None, is_large: bool
+) -> RelaxedSolution:
     seconds = None if time_limit == np.inf else time_limit
     try:
         status = highs.solve_interruptibly(seconds) if is_large else highs.solve(seconds)
     except SolverError as error:
-        return Outcome("failed", -np.inf, np.zeros(highs.shape[1]), _NONE, detail=str(error))
+        return RelaxedSolution("failed", -np.inf, np.zeros(highs.shape[1]), _NONE, detail=str(error))
     if status == "optimal":
-        return Outcome(status, highs.objective, highs.x, _by_cut(highs.row_duals, rows))
+        return RelaxedSolution(status, highs.objective, highs.x, _by_cut(highs.row_duals, rows))
     ray = highs.primal_ray() if status == "unbounded" else None
-    return Outcome(status, -np.inf, np.zeros(highs.shape[1]), _NONE, ray)
+    return RelaxedSolution(status, -np.inf, np.zeros(highs.shape[1]), _NONE, ray)
 
 
 def _by_cut(duals: Array, rows: np.ndarray) -> Array:

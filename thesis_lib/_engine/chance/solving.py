@@ -17,7 +17,7 @@ from thesis_lib._engine.chance.methods import METHODS
 from thesis_lib._engine.chance.multipliers import duals_of
 from thesis_lib._engine.chance.options import Options
 from thesis_lib._engine.chance.recourse import RecourseSolver
-from thesis_lib._engine.chance.removal_path import Step
+from thesis_lib._engine.chance.removal_path import PathStep
 from thesis_lib._engine.chance.repairs import verified
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.statement import Statement
@@ -83,7 +83,7 @@ def _in_two_passes(solve: Solver, statement: Statement, options: Options) -> Ans
 
 def _answer_of(run: Run) -> Answer:
     model, path, layout = run.model, run.path, run.model.layout
-    steps = path.steps or [Step.without_solution(-1, 0.0)]
+    steps = path.steps or [PathStep.without_solution(-1, 0.0)]
     points = np.array([np.full(len(model.cost), np.nan) if step.z is None else step.z for step in steps])
     objectives = model.cost_scale * (points @ model.cost) + model.offset
     if not np.isnan(path.objective):

@@ -15,7 +15,7 @@ from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.chance.compiled_model import CompiledModel
 from thesis_lib._engine.chance.flattening import flattened
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.first_release import is_first_release
 from thesis_lib._engine.model.variables import Layout
@@ -76,7 +76,7 @@ class BlackBox:
         return slopes.reshape(shape)
 
 
-Scenarios = Mapping[cp.Parameter, Array]
+ScenarioArrays = Mapping[cp.Parameter, Array]
 
 
 class Group(NamedTuple):
@@ -180,7 +180,7 @@ class Statement:
         problem = cp.Problem(self.objective, [*self.constraints, *self.definitions, *further])
         return CompiledModel.of(problem, rows, self.scenarios, self.variables)
 
-    def scaled(self, clock: Clock, *, may_set_aside: bool = False, linearized: bool = False) -> Model:
+    def scaled(self, clock: Clock, *, may_set_aside: bool = False, linearized: bool = False) -> ScaledModel:
         """The model for the methods. The clock limits the pilot solve.
 
         Whoever lets it set loose limits aside must check the answer against them. A `linearized` model
@@ -188,7 +188,7 @@ class Statement:
         """
         source = self.compiled(self.domains if linearized else [], self.expressions)
         sizes = replace(source.estimated_sizes(clock), may_set_aside=may_set_aside)
-        model = Model.of(source, sizes, linearized=linearized)
+        model = ScaledModel.of(source, sizes, linearized=linearized)
         if self.scenario_groups is None:
             return model
         row_groups = np.repeat(self.row_groups, [row.size for row in self.expressions])
@@ -198,7 +198,7 @@ class Statement:
     def is_affine(self) -> bool:
         return not self.has_black_box and all(row.is_affine() for row in self.expressions)
 
-    def support_rank(self, model: Model | None = None) -> int:
+    def support_rank(self, model: ScaledModel | None = None) -> int:
         """The dimension of the part of x that the chance constraints see. `model` saves a compilation.
 
         Schildbach, Fagiano and Morari (2013) show that no more scenarios than this can support a solution,
@@ -242,6 +242,6 @@ class Statement:
         )
 
 
-def is_random(part: Any, scenarios: Scenarios) -> bool:
+def is_random(part: Any, scenarios: ScenarioArrays) -> bool:
     ids = {parameter.id for parameter in scenarios}
     return any(parameter.id in ids for parameter in part.parameters())

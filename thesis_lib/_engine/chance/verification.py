@@ -34,7 +34,7 @@ _CHUNK = 500_000  # Numbers in the scenarios that are evaluated at once.
 
 
 @dataclass(frozen=True)
-class Verdict:
+class AnswerCheck:
     fault: str = ""  # Why the claim does not hold.
     is_doubtful: bool = False  # It may hold, but the units were off.
     is_nil: bool = False  # The objective has no size to learn: it is zero but for its constant.
@@ -46,16 +46,16 @@ class Verdict:
     missed: int = 0  # The kept scenarios that the decision violates by more than a certificate allows.
 
 
-def verdict_on(run: Run) -> Verdict:
+def check_answer(run: Run) -> AnswerCheck:
     """The two certificates take solves, and may raise as a method does."""
     if run.path.status == "unbounded":
         return _on_ray(run)
     if run.path.status == "infeasible":
         return _on_infeasibility(run)
-    return Verdict() if run.path.z is None else on_decision(run, run.path.z)
+    return AnswerCheck() if run.path.z is None else check_decision(run, run.path.z)
 
 
-def on_decision(run: Run, z: Array) -> Verdict:
+def check_decision(run: Run, z: Array) -> AnswerCheck:
     model, statement = run.model, run.statement
     solution, violation = _judged(run, z, run.path.removed)
     terms = float(np.abs(model.cost) @ np.abs(z))
@@ -75,7 +75,7 @@ def on_decision(run: Run, z: Array) -> Verdict:
         fault = f"The objective is {value:.9g} at the decision, where the solver has {stated:.9g}."
     is_small = 0 < terms < 0.1 / _FAR
     is_far = np.abs(z).max() > _FAR or 0 < np.abs(z).max() < 1 / _FAR
-    return Verdict(
+    return AnswerCheck(
         fault=fault,
         is_doubtful=bool(is_far or is_small),
         is_nil=bool(is_small and may_be(model.offset)),
@@ -114,7 +114,7 @@ def _misses(run: Run, z: Array, largest: float) -> tuple[int, str]:
     )
 
 
-def _on_ray(run: Run) -> Verdict:
+def _on_ray(run: Run) -> AnswerCheck:
     model, removed = run.model, run.path.removed
     start, ray = run.feasible_point, run.ray
     if start is None:
@@ -123,7 +123,7 @@ def _on_ray(run: Run) -> Verdict:
     if ray is None:
         ray = run.pool.solve(removed).ray
     if start is None or ray is None or not ray.any():
-        return Verdict("The solver calls the problem unbounded, but shows no point and ray to prove it.")
+        return AnswerCheck("The solver calls the problem unbounded, but shows no point and ray to prove it.")
     ray = ray[: len(start)] / np.abs(ray).max()
     ray[np.abs(ray) < (1e-12 if run.engine in ("HiGHS", "compiled simplex") else 1e-7)] = 0.0
     values = []
@@ -131,33 +131,37 @@ def _on_ray(run: Run) -> Verdict:
         z = start + length * ray
         solution, violation = _judged(run, z, removed, is_relaxed=length > 0)
         if violation.broken is not None:
-            return Verdict(f"The solver's ray of improvement ends. {_described(violation)}", seen=z)
+            return AnswerCheck(f"The solver's ray of improvement ends. {_described(violation)}", seen=z)
         values.append(run.statement.sign * solution.values(run.statement.objective.expr).item())
     if values[-1] < values[0] - 1e15 * abs(model.cost_scale):
-        return Verdict()
-    return Verdict("The objective does not improve for ever along the solver's ray.", seen=start + 1e6 * ray)
+        return AnswerCheck()
+    return AnswerCheck(
+        "The objective does not improve for ever along the solver's ray.", seen=start + 1e6 * ray
+    )
 
 
-def _on_infeasibility(run: Run) -> Verdict:
+def _on_infeasibility(run: Run) -> AnswerCheck:
     """That all scenarios cannot hold. Whether some removal would help is for the message to say."""
     model = run.model.without_objective()
     pool = run.new_pool(run.statement, model)
     found = pool.solve()
     if found.status == "optimal":
-        return Verdict(
+        return AnswerCheck(
             "The solver calls the problem infeasible, but finds a point without the objective.", seen=found.z
         )
     program = model.program(pool.relaxation.cuts)[0]
     least = solve_program(_shifted(program), time_limit=run.time_left(), interior=True)
     run.time_left()
     if least.status == "infeasible" or model.is_integer:  # The equations clash, or a search has proven it.
-        return Verdict()
+        return AnswerCheck()
     z = least.z[: len(model.cost)] if least.status == "optimal" else least.ray
     seen = None if z is None else z[: len(model.cost)]
     if least.status != "optimal" or least.value < 1e-8:
-        return Verdict("The solver calls the problem infeasible, but has no certificate of that.", seen=seen)
+        return AnswerCheck(
+            "The solver calls the problem infeasible, but has no certificate of that.", seen=seen
+        )
     is_far = not is_polyhedral(program.cones) and np.abs(least.z).max() > _FAR
-    return Verdict(is_doubtful=bool(is_far), seen=seen)
+    return AnswerCheck(is_doubtful=bool(is_far), seen=seen)
 
 
 def _shifted(program: ConeProgram) -> ConeProgram:

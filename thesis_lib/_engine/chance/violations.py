@@ -1,10 +1,10 @@
 """Which scenarios a given decision violates, in each group.
 
-A scenario with recourse holds if some reaction y satisfies its constraints.
-The shortfall of a scenario is the value t of its feasibility problem (2.3.4). A multiplier z of that
-problem gives the feasibility cut z'(T(xi) x - h(xi)) <= 0. If the coefficients of y are not random, z is
-feasible for the dual of every scenario, so the cut is one more row of the chance constraint (Luedtke 2014).
-Otherwise each scenario collects cuts of its own.
+A scenario with recourse holds if some reaction y satisfies its constraints. The shortfall of a scenario is
+the value t of its feasibility problem (2.3.4). A multiplier z of that problem gives the feasibility cut
+z'(T(xi) x - h(xi)) <= 0. If the coefficients of y are not random, z is feasible for the dual of every
+scenario, so the cut is one more row of the chance constraint (Luedtke 2014). Otherwise each scenario collects
+cuts of its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ from thesis_lib._engine.chance.slacks import (
     has_large_offset,
     typical_of,
 )
-from thesis_lib._engine.chance.statement import Scenarios, Statement, is_random
+from thesis_lib._engine.chance.statement import ScenarioArrays, Statement, is_random
 from thesis_lib._engine.model.compiling import compile_stage
 from thesis_lib._engine.model.conic_oracle import ConicOracle
 from thesis_lib._engine.model.stage import Stage
@@ -40,13 +40,13 @@ class Violations:
     """Judges decisions on some scenarios. A decision is a vector in the order of `layout`."""
 
     def __init__(
-        self, statement: Statement, scenarios: Scenarios, tick: Callable[[], None] = lambda: None
+        self, statement: Statement, scenarios: ScenarioArrays, tick: Callable[[], None] = lambda: None
     ) -> None:
         self._statement, self._scenarios, self._tick = statement, scenarios, tick
         self.layout, self.count = Layout(statement.variables), len(next(iter(scenarios.values())))
         self._typical = typical_of(statement.scenarios)
         self._reactions = {
-            number: Reactions(group.reactions, statement.recourse, scenarios)
+            number: ScenarioRecourse(group.reactions, statement.recourse, scenarios)
             for number, group in enumerate(statement.groups)
             if group.reactions
         }
@@ -98,11 +98,11 @@ _BUNCH_DIMENSION = 1500  # Rows plus columns of the scenarios that Clarabel solv
 _COMPILED_DIMENSION = 20_000  # The same of all scenarios, from which the compiled solver repays loading it.
 
 
-class Reactions:
+class ScenarioRecourse:
     """The constraints of one group that hold recourse Variables, scaled. x is the rest of their Variables."""
 
     def __init__(
-        self, constraints: Sequence[cp.Constraint], recourse: Sequence[cp.Variable], scenarios: Scenarios
+        self, constraints: Sequence[cp.Constraint], recourse: Sequence[cp.Variable], scenarios: ScenarioArrays
     ) -> None:
         problem, later = cp.Problem(cp.Minimize(0), list(constraints)), {variable.id for variable in recourse}
         self.layout = Layout([variable for variable in problem.variables() if variable.id not in later])

@@ -1,11 +1,10 @@
 """The two certificates of a solve, and the choice between them, which never reads the data.
 
-The first rests on Theorem 4.2.12.
-The theorem holds for one number k of discarded scenarios that is fixed beforehand. A solve may end on
-fewer, so every k on which it could have ended gets a share of beta.
+The first rests on Theorem 4.2.12. The theorem holds for one number k of discarded scenarios that is fixed
+beforehand. A solve may end on fewer, so every k on which it could have ended gets a share of beta.
 
-The second is hold-out: decisions are tested in a fixed sequence, on scenarios that did not make them.
-A decision passes if it violates at most c of the n test scenarios, where c is the largest number with
+The second is hold-out: decisions are tested in a fixed sequence, on scenarios that did not make them. A
+decision passes if it violates at most c of the n test scenarios, where c is the largest number with
 
     P(Binomial(n, epsilon) <= c) <= beta.
 
@@ -44,7 +43,7 @@ _HOLD_OUT_DISCOUNT = 0.95
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampleRecord:
     """What Theorem 4.2.12 needs to know of a solve."""
 
     size: int
@@ -202,14 +201,14 @@ def theorem_obstacle(statement: Statement, *, removes: bool) -> str:
 
 def certificate_for(
     statement: Statement, epsilons: dict[str, float], beta: float, wanted: str | None
-) -> Sample | HoldOut:
+) -> SampleRecord | HoldOut:
     """The certificate that is expected to spend more of epsilon, unless one is `wanted`."""
     size, epsilon = statement.count, min(epsilons.values())
     obstacle, rank = theorem_obstacle(statement, removes=True), statement.without_objective().support_rank()
     if obstacle and wanted == "theorem":
         raise InputError(f"certificate='theorem' is not available: {obstacle}")
     robust = any(group.is_robust for group in statement.groups)
-    spent: dict[float, Sample | HoldOut] = {}
+    spent: dict[float, SampleRecord | HoldOut] = {}
     needed = []
     if wanted != "theorem":
         needed.append(fewest_scenarios(epsilon, beta, robust))
@@ -219,7 +218,7 @@ def certificate_for(
         needed.append(sample_size(epsilon, beta, rank))
         if (k := most_covered(size, epsilon, beta, rank)) >= 0:
             # Between one and `rank` scenarios support the solution, and each adds 1 / S to its risk.
-            spent[(k + (1 + rank) / 2) / size] = Sample(size, rank, k, epsilon, beta, is_rank=True)
+            spent[(k + (1 + rank) / 2) / size] = SampleRecord(size, rank, k, epsilon, beta, is_rank=True)
     if not spent:
         raise InputError(
             f"{size:,} scenarios cannot certify epsilon={epsilon:g} at beta={beta:g}. Bring at least "

@@ -16,13 +16,13 @@ import numpy as np
 
 from thesis_lib._engine.chance.best.integer_program import solve_mixing_sets, solve_with_big_m
 from thesis_lib._engine.chance.best.local_search import RandomSearch, improve_integers
-from thesis_lib._engine.chance.best.lower_bounds import Conflicts, Partition
+from thesis_lib._engine.chance.best.lower_bounds import ConflictBound, PartitionBound
 from thesis_lib._engine.chance.best.mixing import MixingSet, at_the_quantiles, mixing_sets_of
-from thesis_lib._engine.chance.best.search_state import NOISE, Search
+from thesis_lib._engine.chance.best.search_state import NOISE, RemovalSearch
 from thesis_lib._engine.chance.run import Run
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.solver_calls import solve_program
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError
 
 _CLOSE = 0.002  # A gap that is not worth more effort by default, unless the removals are very few.
@@ -32,10 +32,10 @@ _SLOWEST = 10  # The effort of a bound is hard to estimate, so by default it end
 _MIXING_SECONDS = 30.0
 
 
-class Proof:
+class BestRemoval:
     def __init__(self, run: Run) -> None:
         options, statement = run.options, run.statement
-        self._run, self.search = run, Search(run, run.budget, options.gap or 0.0)
+        self._run, self.search = run, RemovalSearch(run, run.budget, options.gap or 0.0)
         self._is_patient = options.is_patient
         # A model that is solved many times over gets less effort each time.
         self._share = 0.25 if options.is_candidate or statement.recourse else 1.0
@@ -69,7 +69,7 @@ class Proof:
         if not search.is_within() and (run.options.is_exact or (self._is_patient and run.path.z is None)):
             self._fall_short()
 
-    def find_any(self) -> Outcome | None:
+    def find_any(self) -> RelaxedSolution | None:
         """The solution for some removal, where heuristics found none. It may be proven that none exists."""
         run, search = self._run, self.search
         search.gap, self._is_patient = np.inf, False
@@ -107,7 +107,7 @@ class Proof:
             outcome = solve_program(relaxed.base_program(), time_limit=search.seconds_left())
             search.prove(np.inf if outcome.status == "infeasible" else outcome.value)
             if not (search.is_within() or relaxed.is_linearized):
-                Partition(search, relaxed, search.point).balance()
+                PartitionBound(search, relaxed, search.point).balance()
 
     def _improve(self) -> None:
         search, removals = self.search, self.search.budget.most_removals
@@ -132,7 +132,7 @@ class Proof:
                 solve_with_big_m(search, self._relaxed, self._mixing_sets)
         if is_few and not search.is_within():
             with self._stage(effort):
-                Conflicts(search).close_gap()
+                ConflictBound(search).close_gap()
 
     def _fall_short(self) -> None:
         """The search has ended without what it was asked for, by the time limit or by a solver's failure."""
@@ -173,7 +173,7 @@ class Proof:
         return mixing_sets_of(self._run.model, self.search.budget)
 
     @cached_property
-    def _relaxed(self) -> Model:
+    def _relaxed(self) -> ScaledModel:
         return at_the_quantiles(self._run.model, self._mixing_sets)
 
     @property

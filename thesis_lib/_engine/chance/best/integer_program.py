@@ -20,15 +20,15 @@ import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.chance.best.mixing import MixingSet
-from thesis_lib._engine.chance.best.search_state import NOISE, Search, WorkLimitReached, effort_of
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.best.search_state import NOISE, RemovalSearch, WorkLimitReached, effort_of
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.solver_calls import SHORT_SEARCH, solve_program
 from thesis_lib._engine.model.cone_programs import with_rows
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib._engine.solvers.outer import OuterApproximation
-from thesis_lib.algorithms.pooling import Cuts
+from thesis_lib.algorithms.pooling import ScenarioCuts
 
 _EFFORT = 1e-4  # Of one linear program that starts from the last one's basis.
 _FEW_PAIRS = 200  # So many are not worth choosing from.
@@ -38,7 +38,12 @@ class RemovalProgram:
     """The columns are z, the cuts' own, y and u. Only the mixing sets and the `cuts` are stated."""
 
     def __init__(
-        self, search: Search, model: Model, mixing_sets: Sequence[MixingSet], cuts: Cuts, big_m: Array
+        self,
+        search: RemovalSearch,
+        model: ScaledModel,
+        mixing_sets: Sequence[MixingSet],
+        cuts: ScenarioCuts,
+        big_m: Array,
     ) -> None:
         duplicates = search.duplicates
         program, heads = model.program(cuts)
@@ -108,7 +113,7 @@ class RemovalProgram:
         ]
 
 
-class BigM:
+class ProvenBigM:
     """Proven values of M for g_ij(z) <= M_ij (1 - y_i). No M is guessed.
 
     Of k + 1 disjoint parts of the scenarios one stays whole, so the largest g_ij that any single part allows
@@ -116,7 +121,7 @@ class BigM:
     scenarios are spread, and only decisions that beat the best one so far are considered.
     """
 
-    def __init__(self, search: Search, relaxed: Model) -> None:
+    def __init__(self, search: RemovalSearch, relaxed: ScaledModel) -> None:
         """`relaxed` is a flat model with its mixing sets at their quantiles."""
         self._search, model = search, relaxed
         program = model.base_program()
@@ -133,7 +138,7 @@ class BigM:
                 self._lower[column] = self._least(program, column, 1.0)
                 self._upper[column] = -self._least(program, column, -1.0)
 
-    def of(self, cuts: Cuts, wanted: np.ndarray, slacks: Array) -> Array:
+    def of(self, cuts: ScenarioCuts, wanted: np.ndarray, slacks: Array) -> Array:
         """An M for each cut that is `wanted`. The others help to prove them. `slacks` rank the scenarios."""
         program, heads = self._search.model.program(cuts)
         slopes, sides = sp.csr_array(program.A)[heads], program.b[heads]
@@ -183,16 +188,16 @@ class BigM:
         return outcome.value - 1e-5 * (1 + abs(outcome.value))
 
 
-def solve_mixing_sets(search: Search, relaxed: Model, mixing_sets: list[MixingSet]) -> None:
+def solve_mixing_sets(search: RemovalSearch, relaxed: ScaledModel, mixing_sets: list[MixingSet]) -> None:
     """The program on these mixing sets alone. The others count by their quantiles, which `relaxed` holds."""
     removal = RemovalProgram(search, relaxed, mixing_sets, relaxed.no_cuts(dense=False), np.empty(0))
     _solve(search, removal, is_tight=True)
 
 
-def solve_with_big_m(search: Search, relaxed: Model, mixing_sets: list[MixingSet]) -> None:
+def solve_with_big_m(search: RemovalSearch, relaxed: ScaledModel, mixing_sets: list[MixingSet]) -> None:
     """The program on all rows. It leaves the gap open if some M is infinite."""
     is_general = ~np.isin(np.arange(len(relaxed.row_scales)), [mixing.row for mixing in mixing_sets])
-    limits, slacks = BigM(search, relaxed), search.slacks_at(search.point)
+    limits, slacks = ProvenBigM(search, relaxed), search.slacks_at(search.point)
     cuts, big_m = relaxed.no_cuts(dense=False), np.empty(0)
     new = _first_pairs(search, np.where(is_general, slacks, -np.inf))
     while new.any() and not search.is_within():
@@ -210,7 +215,7 @@ def solve_with_big_m(search: Search, relaxed: Model, mixing_sets: list[MixingSet
         new[cuts.scenarios, cuts.rows] = False
 
 
-def _solve(search: Search, removal: RemovalProgram, *, is_tight: bool) -> Array | None:
+def _solve(search: RemovalSearch, removal: RemovalProgram, *, is_tight: bool) -> Array | None:
     """Pass the program's bound and removals on to the search. Returns its optimum, if that beats the best.
 
     A relaxation that `is_tight` has a very good removal next to it, which is worth finding first.
@@ -233,7 +238,7 @@ def _solve(search: Search, removal: RemovalProgram, *, is_tight: bool) -> Array 
     return None if search.is_within() else _branch(search, removal, mixed)
 
 
-def _branch(search: Search, removal: RemovalProgram, mixed: MixedProgram) -> Array | None:
+def _branch(search: RemovalSearch, removal: RemovalProgram, mixed: MixedProgram) -> Array | None:
     cutoff, size = search.value, len(search.model.cost)
     # HiGHS's gap is relative to a value without the offset. Half of it leaves room for a new best value.
     gap = min((cutoff - search.level()) / (abs(cutoff) + 1e-300) / 2, 0.5) if cutoff < np.inf else 0.0
@@ -254,12 +259,12 @@ def _branch(search: Search, removal: RemovalProgram, mixed: MixedProgram) -> Arr
     return None if x is None else x[:size]
 
 
-def _attempt(search: Search, removal: RemovalProgram, x: Array | None) -> None:
+def _attempt(search: RemovalSearch, removal: RemovalProgram, x: Array | None) -> None:
     if x is not None:
         search.attempt(np.flatnonzero(removal.shares(x) > 0.5))
 
 
-def _limits(search: Search, removal: RemovalProgram) -> dict[str, Any]:
+def _limits(search: RemovalSearch, removal: RemovalProgram) -> dict[str, Any]:
     """Options that keep HiGHS within the effort left. Its own heuristics would add little to ours."""
     if search.effort_left == np.inf:
         return SHORT_SEARCH | {"mip_allow_restart": True}
@@ -269,7 +274,7 @@ def _limits(search: Search, removal: RemovalProgram) -> dict[str, Any]:
     return SHORT_SEARCH | {"mip_max_nodes": nodes}
 
 
-def _first_pairs(search: Search, slacks: Array) -> np.ndarray:
+def _first_pairs(search: RemovalSearch, slacks: Array) -> np.ndarray:
     is_stated = slacks > -np.inf
     if np.count_nonzero(is_stated) <= _FEW_PAIRS:
         return is_stated

@@ -4,8 +4,8 @@ An *exchange* puts some removed scenarios back and removes others in their place
 tight scenarios beyond the budget, solves, and takes those that this solution violates most as the next
 removal, even at a small loss. Each finds removals that the other does not. The random numbers are seeded.
 
-With integer variables, an integer program for each removal would cost too much, so the integers are moved.
-A move raises or lowers one integer by 1, or raises one and lowers another. If all variables are integer,
+With integer variables, an integer program for each removal would cost too much, so the integers are moved. A
+move raises or lowers one integer by 1, or raises one and lowers another. If all variables are integer,
 counting the violated scenarios judges every move at once, and a tabu search follows the best ones. Otherwise
 a move is judged by discarding anew with the integers fixed.
 """
@@ -14,14 +14,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.chance.best.search_state import NOISE, Search
-from thesis_lib._engine.chance.options import ROUNDING, Budget
+from thesis_lib._engine.chance.best.search_state import NOISE, RemovalSearch
+from thesis_lib._engine.chance.options import ROUNDING, RemovalBudget
 from thesis_lib._engine.chance.pool import Pool
 from thesis_lib._engine.chance.removal_rules import Batches
-from thesis_lib._engine.chance.removing import Rule, removals
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.removing import PoolRule, removals
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.solvers.cones import Array, rows_of
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 
 _TEMPERATURE = 0.03  # The usual loss that a move may make, as a share of the gap.
 _MOST_MOVES = 2000  # Beyond so many, each round draws its own.
@@ -31,7 +31,7 @@ _PATIENCE = 25  # Steps of a search without a gain, for each integer.
 class RandomSearch:
     """On the run's own pool, or on one with the integers fixed. Each gain goes to the search."""
 
-    def __init__(self, search: Search, pool: Pool, rule: Rule | None = None) -> None:
+    def __init__(self, search: RemovalSearch, pool: Pool, rule: PoolRule | None = None) -> None:
         """`rule` spends the budget after each move. By default it removes batches."""
         self._search, self._pool, self._rule = search, pool, rule or Batches()
         self._random = np.random.default_rng(0)
@@ -65,7 +65,7 @@ class RandomSearch:
                 if pool.gains(best, current):
                     best, failures = current, 0
 
-    def descend(self, removed: list[int] | np.ndarray) -> Outcome:
+    def descend(self, removed: list[int] | np.ndarray) -> RelaxedSolution:
         """Solve without these scenarios, and spend what is left of the budget."""
         search, pool = self._search, self._pool
         effort = pool.effort
@@ -73,7 +73,7 @@ class RandomSearch:
         search.spend(0.0 if pool is search.run.pool else pool.effort - effort)
         return outcome
 
-    def _refill(self, outcome: Outcome) -> Outcome:
+    def _refill(self, outcome: RelaxedSolution) -> RelaxedSolution:
         """Put back the removed scenarios that hold after all, and remove others while that gains."""
         search, pool = self._search, self._pool
         while outcome.status == "optimal":
@@ -101,7 +101,7 @@ class RandomSearch:
         nearest = np.array(removed)[order[: 2 * size + failures // 4]]
         return self._random.choice(nearest, min(size, len(nearest)), replace=False)
 
-    def _next_removal(self, current: Outcome, removed: list[int], support: int) -> np.ndarray:
+    def _next_removal(self, current: RelaxedSolution, removed: list[int], support: int) -> np.ndarray:
         """The scenarios that are violated most once a few more are removed than the budget allows."""
         search, budget = self._search, self._search.budget
         extra = int(2 ** self._random.uniform(0, np.log2(4 + len(removed) / 6)))
@@ -114,7 +114,7 @@ class RandomSearch:
             return budget.fill(self._pool.kept * -1.0 + self._random.random(len(worst)))
         return budget.fill(search.slacks_at(outcome.z).max(axis=1))
 
-    def _discard(self, start: Outcome, budget: Budget) -> Outcome:
+    def _discard(self, start: RelaxedSolution, budget: RemovalBudget) -> RelaxedSolution:
         """The solution once the budget is spent, or the rule finds nothing more to remove."""
         pool, last = self._pool, start
         for _, outcome in removals(pool, start, budget, self._rule):
@@ -124,7 +124,7 @@ class RandomSearch:
         return last
 
 
-def improve_integers(search: Search) -> None:
+def improve_integers(search: RemovalSearch) -> None:
     moves = _Moves(search.model)
     if search.model.is_linear and search.model.integer.all():
         _tabu_search(search, moves)
@@ -135,7 +135,7 @@ def improve_integers(search: Search) -> None:
 class _Moves:
     """The moves that keep those linear constraints of the base that hold only integers."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ScaledModel) -> None:
         self.random, self._width = np.random.default_rng(0), len(model.cost)
         self.whole, base = np.flatnonzero(model.integer), model.base_program()
         A, is_equation = sp.csr_array(base.A), rows_of(base.cones, "zero")
@@ -169,10 +169,10 @@ class _Moves:
         return single[raised[is_move]] - single[lowered[is_move]]
 
 
-def _tabu_search(search: Search, moves: _Moves) -> None:
+def _tabu_search(search: RemovalSearch, moves: _Moves) -> None:
     """Take the cheapest feasible move that changes no variable changed lately, even if it loses."""
     cost, z = search.model.cost, search.point
-    free_from, counter = np.zeros(len(z)), _Counter(search, z)
+    free_from, counter = np.zeros(len(z)), _ViolationCounter(search, z)
     step = last_gain = 0
     while (step := step + 1) < last_gain + 2 * _PATIENCE * len(z) and not search.is_within():
         candidates = moves.at(z)
@@ -192,13 +192,13 @@ def _tabu_search(search: Search, moves: _Moves) -> None:
             if search.adopt(z):
                 last_gain = step
             else:  # It violates rows that the counter had left out.
-                counter, z = _Counter(search, z), z - move
+                counter, z = _ViolationCounter(search, z), z - move
 
 
-class _Counter:
+class _ViolationCounter:
     """Tells which points violate few enough scenarios, by the rows that are tightest at z."""
 
-    def __init__(self, search: Search, z: Array) -> None:
+    def __init__(self, search: RemovalSearch, z: Array) -> None:
         self._search, budget, slacks = search, search.budget, search.slacks_at(z)
         places = np.sort(largest(slacks.ravel(), 6 * search.budget.most_removals + 200))
         scenarios, rows = np.divmod(places[slacks.ravel()[places] > -np.inf], slacks.shape[1])
@@ -217,7 +217,7 @@ class _Counter:
         return (is_violated @ self._spending <= self._search.budget.limits + ROUNDING).all(axis=1)
 
 
-def _descend(search: Search, moves: _Moves) -> None:
+def _descend(search: RemovalSearch, moves: _Moves) -> None:
     """Judge all moves roughly, and the most promising ones with care. Go on from the best while it gains."""
     while not search.is_within():
         z, removed, before = search.point, search.run.path.removed, search.value
@@ -235,7 +235,7 @@ def _descend(search: Search, moves: _Moves) -> None:
             return
 
 
-def _random_search_at(search: Search, z: Array) -> RandomSearch:
+def _random_search_at(search: RemovalSearch, z: Array) -> RandomSearch:
     """A walk on the model with the integers fixed as in z."""
     whole = np.flatnonzero(search.model.integer)
     fixing = sp.coo_array((np.ones(len(whole)), (np.arange(len(whole)), whole)))

@@ -1,14 +1,14 @@
 """Two bounds on the best removal that need no M: from a partition of the scenarios, and from conflicts.
 
-Of k + 1 disjoint parts of the scenarios, every removal of k leaves one whole.
-So the least of the parts' optimal values bounds the best removal. The tightest scenarios are first spread
-evenly over the parts. A part needs only the scenarios that support its optimum, and frees the others. The
-weakest part then takes what its solution violates, from the free scenarios or else from a stronger part.
+Of k + 1 disjoint parts of the scenarios, every removal of k leaves one whole. So the least of the parts'
+optimal values bounds the best removal. The tightest scenarios are first spread evenly over the parts. A part
+needs only the scenarios that support its optimum, and frees the others. The weakest part then takes what its
+solution violates, from the free scenarios or else from a stronger part.
 
 A *conflict* is a set of scenarios that, on its own, keeps the objective at a target or above. A removal that
 beats the target must take a member of every conflict. So a removal is chosen that does, and it either beats
-the target or shows new conflicts. Once the budget cannot meet them all, the target is a proven bound.
-This takes any model whose pool can be solved.
+the target or shows new conflicts. Once the budget cannot meet them all, the target is a proven bound. This
+takes any model whose pool can be solved.
 """
 
 from dataclasses import dataclass
@@ -17,12 +17,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.chance.best.search_state import NOISE, Search, WorkLimitReached, effort_of
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.best.search_state import NOISE, RemovalSearch, WorkLimitReached, effort_of
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.solver_calls import SHORT_SEARCH, solve_program
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib._engine.solvers.highs import HighsModel
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError
 
 _FREE, _BARRED = -1, -2
@@ -39,10 +39,10 @@ class _Part:
     z: Array | None
 
 
-class Partition:
+class PartitionBound:
     """Each change raises the search's bound to the weakest part's value. Integrality is relaxed."""
 
-    def __init__(self, search: Search, relaxed: Model, z: Array) -> None:
+    def __init__(self, search: RemovalSearch, relaxed: ScaledModel, z: Array) -> None:
         """`relaxed` is the model with its mixing sets at their quantiles, and z ranks the scenarios."""
         self._search, self._model = search, relaxed
         slacks = search.slacks_at(z)
@@ -151,10 +151,10 @@ class Partition:
         return _Part(scenarios[is_needed], rows[is_needed], outcome.value, outcome.z[: len(model.cost)])
 
 
-class Conflicts:
+class ConflictBound:
     """Equal scenarios go or stay together, so a conflict names only the first of them."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: RemovalSearch) -> None:
         self._search, self._pool, self._duplicates = search, search.run.pool, search.duplicates
         self._known: list[tuple[float, np.ndarray]] = []  # Each with the optimum that it allows.
 
@@ -184,7 +184,7 @@ class Conflicts:
                 return
             chosen = [*chosen, int(removable[0])]
 
-    def _needed_by(self, outcome: Outcome) -> np.ndarray:
+    def _needed_by(self, outcome: RelaxedSolution) -> np.ndarray:
         """Scenarios that alone give the outcome's value, the most important first."""
         cuts = self._pool.relaxation.cuts
         places = np.arange(len(cuts))
@@ -251,5 +251,5 @@ class Conflicts:
         return chosen.tolist()
 
 
-def _value(outcome: Outcome) -> float:
+def _value(outcome: RelaxedSolution) -> float:
     return np.inf if outcome.status == "infeasible" else outcome.value

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
-from thesis_lib._engine.chance.options import ROUNDING, Budget
+from thesis_lib._engine.chance.options import ROUNDING, RemovalBudget
 from thesis_lib._engine.chance.row_blocks import ONE
-from thesis_lib._engine.chance.scaled_model import Model
+from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.solvers.cones import Array
 
 
@@ -28,7 +28,7 @@ class MixingSet:
     levels: np.ndarray  # and the number of the level of each.
 
 
-def mixing_sets_of(model: Model, budget: Budget) -> list[MixingSet]:
+def mixing_sets_of(model: ScaledModel, budget: RemovalBudget) -> list[MixingSet]:
     """A mixing set for each row that has one."""
     blocks, mixing_sets = model.blocks, []
     # Data that are the same in all scenarios are not random.
@@ -54,7 +54,7 @@ def mixing_sets_of(model: Model, budget: Budget) -> list[MixingSet]:
     return mixing_sets
 
 
-def _quantile(heights: Array, budget: Budget) -> float:
+def _quantile(heights: Array, budget: RemovalBudget) -> float:
     quantile = -np.inf
     highest = largest(heights, budget.most_removals + 1)
     highest = highest[np.argsort(-heights[highest], kind="stable")]
@@ -65,7 +65,7 @@ def _quantile(heights: Array, budget: Budget) -> float:
     return float(quantile)
 
 
-def at_the_quantiles(model: Model, mixing_sets: Sequence[MixingSet]) -> Model:
+def at_the_quantiles(model: ScaledModel, mixing_sets: Sequence[MixingSet]) -> ScaledModel:
     """The model with each mixing set's row at its quantile, which every removal leaves, in the base."""
     if not mixing_sets:
         return model

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from thesis_lib._engine.chance.options import Budget
+from thesis_lib._engine.chance.options import RemovalBudget
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.solvers.cones import Array, ConeProgram
-from thesis_lib.algorithms.pooling import Outcome
+from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError
 
 NOISE = 1e-7  # Of a relative slack.
@@ -29,10 +29,10 @@ def effort_of(program: ConeProgram) -> float:
     return 7e-4 + 2e-6 * program.A.nnz
 
 
-class Search:
+class RemovalSearch:
     """It is done once the bound is within the share `gap` of the objective."""
 
-    def __init__(self, run: Run, budget: Budget, gap: float = 0.0) -> None:
+    def __init__(self, run: Run, budget: RemovalBudget, gap: float = 0.0) -> None:
         self.run, self.model, self.gap = run, run.model, gap
         self.budget = budget
         self.failure: SolverError | None = None
@@ -88,14 +88,14 @@ class Search:
             objective, limit = self.model.cost_scale * np.array([self.value, self.bound]) + self.model.offset
             self.run.clock.bar.remark = f"objective {objective:.6g}, bound {limit:.6g}"
 
-    def attempt(self, removed: Iterable[int]) -> Outcome:
+    def attempt(self, removed: Iterable[int]) -> RelaxedSolution:
         """Solve without these scenarios. If the budget allows that and it gains, it becomes the answer."""
         removed = [int(scenario) for scenario in removed]
         outcome = self.run.solve_without(removed)
         self.offer(removed, outcome)
         return outcome
 
-    def offer(self, removed: list[int], outcome: Outcome) -> None:
+    def offer(self, removed: list[int], outcome: RelaxedSolution) -> None:
         """Take the latest outcome of the run's pool if it gains, and if validation has no objection."""
         run = self.run
         if outcome.status == "infeasible" or not self._is_better(outcome.value, removed):
@@ -110,11 +110,11 @@ class Search:
         value = float(self.model.cost @ z)
         if not self._is_better(value, removed):
             return False
-        self._end_on(removed, Outcome("optimal", value, z, np.empty(0), support=np.empty(0, np.intp)))
+        self._end_on(removed, RelaxedSolution("optimal", value, z, np.empty(0), support=np.empty(0, np.intp)))
         self._is_adopted = True
         return True
 
-    def settle(self) -> None:
+    def make_optimal(self) -> None:
         """Make an adopted point optimal for the scenarios kept, as the guarantees assume."""
         if self._is_adopted:
             removed = self.run.path.removed
@@ -130,7 +130,7 @@ class Search:
     def _is_better(self, value: float, removed: list[int]) -> bool:
         return value < self.level(0.0) and self.budget.allows(removed)
 
-    def _end_on(self, removed: list[int], outcome: Outcome) -> None:
+    def _end_on(self, removed: list[int], outcome: RelaxedSolution) -> None:
         path = self.run.path
         if path.z is None:
             path.message = ""
@@ -146,7 +146,7 @@ class Search:
     def stage(self, effort: float, seconds: float = np.inf) -> Iterator[None]:
         """The block ends quietly at either limit. So it does if a solver fails, for the answer stands."""
         clock = self.run.clock
-        # The last twentieth of a time limit is kept for `settle`.
+        # The last twentieth of a time limit is kept for `make_optimal`.
         reserve = 0.0 if clock.remaining is None else (clock.deadline - clock.started) / 20
         self._deadline = min(time.monotonic() + seconds, clock.deadline - reserve)
         self._last_effort, self.failure = self.run.pool.effort + effort, None
@@ -155,7 +155,7 @@ class Search:
                 yield
         except SolverError as error:
             self.failure = error
-        self.settle()
+        self.make_optimal()
 
     def spend(self, effort: float) -> None:
         """Count work that the run's pool did not do."""
