@@ -37,7 +37,7 @@ def spoil(monkeypatch, name, change, times=np.inf):
         if len(runs) <= times:
             change(run)
 
-    monkeypatch.setitem(methods.METHODS, name, replace(method, solve=solve))
+    monkeypatch.setitem(methods.METHODS, name, method._replace(solve=solve))
 
 
 def shrink(run):
@@ -123,18 +123,14 @@ LONG |= {"extensive": {}, "cvar": {"epsilon": 0.5}}
 
 
 @pytest.mark.parametrize("method", LONG)
-def test_ctrl_c_ends_a_long_solve(method, monkeypatch):
-    """Each of these takes many seconds if it is left alone."""
-    problem, timer = (
-        portfolio(sample_returns(400, 3000, 0)[:, 1:]),
-        threading.Timer(0.2, signal.raise_signal, [2]),
-    )
-    own = methods.METHODS[method]
-    monkeypatch.setitem(
-        methods.METHODS, method, replace(own, solve=lambda run: (timer.start(), own.solve(run)))
-    )
+def test_ctrl_c_ends_a_long_solve(method):
+    """Each of these takes many seconds if it is left alone. The key is pressed once the model is compiled."""
+    problem = portfolio(sample_returns(400, 3000, 0)[:, 1:])
+    compiling = problem.solve(method, **LONG[method], time_limit=0).seconds
+    timer = threading.Timer(0.3 + 3 * compiling, signal.raise_signal, [2])
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
+        timer.start()
         result = problem.solve(method, **LONG[method])
     finally:
         timer.cancel()

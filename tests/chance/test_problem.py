@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import thesis_lib as tl
-from thesis_lib._engine.chance.pool import Pool
 from thesis_lib.chance import most_discards
 from thesis_lib.studies.portfolio import exact_violation, sample_returns
 
@@ -140,16 +139,13 @@ def test_fixed_parameters_are_read_at_each_solve():
     assert problem.solve().objective == pytest.approx(2 * before)
 
 
-def test_an_interruption_returns_the_removals_so_far(monkeypatch):
-    expected, best_trial = portfolio().solve(discard=5), Pool.best_trial
-
-    def interrupted(pool, *arguments):
-        if np.count_nonzero(~pool.kept) == 5:
+def test_an_interruption_returns_the_removals_so_far():
+    def press_ctrl_c(step):
+        if len(step.removed) == 5:
             raise KeyboardInterrupt
-        return best_trial(pool, *arguments)
 
-    monkeypatch.setattr(Pool, "best_trial", interrupted)
-    result = portfolio().solve(discard=100)
+    expected = portfolio().solve(discard=5)
+    result = portfolio().solve(discard=100, callback=press_ctrl_c)
     assert (result.status, result.objective, t.value) == (
         "interrupted",
         expected.objective,
