@@ -116,6 +116,10 @@ def check_entry_order(value: Any, scenarios: Any, place: str) -> None:
                 )
 
 
+class MissingValue(InputError):
+    """A fixed Parameter has no value yet."""
+
+
 def check_fixed_parameters(parameters: Iterable[cp.Parameter], random: Iterable[cp.Parameter]) -> None:
     """Every Parameter that is not random needs a value."""
     random_ids = {parameter.id for parameter in random}
@@ -123,7 +127,7 @@ def check_fixed_parameters(parameters: Iterable[cp.Parameter], random: Iterable[
         if parameter.id in random_ids:
             continue
         if parameter.value is None:
-            raise InputError(
+            raise MissingValue(
                 f"Parameter {parameter.name()} has neither a value nor scenarios. "
                 "Set its .value, or make it a key of scenarios."
             )

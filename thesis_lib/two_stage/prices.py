@@ -24,11 +24,11 @@ NO_DUALS = "Integer recourse has no duals. Those of its relaxation follow proble
 Piece = tuple[Any, Any]  # a Variable or a constraint, and which of its entries are meant
 
 
-def variables_by_name(variables: list[cp.Variable], written: NamedModel) -> dict[str, list[Piece]]:
+def variables_by_name(variables: list[cp.Variable], named: NamedModel) -> dict[str, list[Piece]]:
     found: dict[str, list[Piece]] = defaultdict(list)
     for variable in variables:
-        if written.has_named_entries:
-            for entry, name in enumerate(written.names.known[variable.id]):
+        if named.has_named_entries:
+            for entry, name in enumerate(named.names.known[variable.id]):
                 found[name].append((variable, entry))
         elif not isinstance(variable, Auxiliary):
             found[variable.name()].append((variable, ...))
@@ -38,15 +38,15 @@ def variables_by_name(variables: list[cp.Variable], written: NamedModel) -> dict
 class Constraints:
     """Those of one stage. A row with a range, or a penalized equation, is in an upper and a lower piece."""
 
-    def __init__(self, stage: cp.Problem, written: NamedModel) -> None:
+    def __init__(self, stage: cp.Problem, named: NamedModel) -> None:
         self.by_name: dict[str, list[Piece]] = defaultdict(list)
         self._by_origin: dict[int, list[Piece]] = defaultdict(list)
-        self._has_rows = written.has_named_entries
+        self._has_rows = named.has_named_entries
         for constraint in {constraint.id: constraint for constraint in stage.constraints}.values():
             origin = origin_of(constraint)
             self._by_origin[id(origin)].append((constraint, ...))
             if self._has_rows and origin.label == ROW:
-                for entry, name in enumerate(written.names.known[constraint.id]):
+                for entry, name in enumerate(named.names.known[constraint.id]):
                     self.by_name[name].append((constraint, entry))
             elif origin.label and not self._has_rows:
                 self.by_name[origin.label].append((constraint, ...))
@@ -95,16 +95,16 @@ class Prices:
         """A price for each entry of each constraint, or for each SMPS row."""
         if self.is_integer:
             raise InputError(NO_DUALS)
-        written, constraints, prices = self._written, self._constraints, []
-        if written.has_named_entries:
+        named, constraints, prices = self._named, self._constraints, []
+        if named.has_named_entries:
             prices = [(row, self._dual(row)[0].item()) for row in constraints.by_name]
-        for constraint in [] if written.has_named_entries else map(origin_of, written.first.constraints):
+        for constraint in [] if named.has_named_entries else map(origin_of, named.first.constraints):
             if (
-                id(constraint) in written.places
+                id(constraint) in named.places
                 and can_move(constraint)
                 and len(constraint.dual_variables) == 1
             ):
-                entries = written.names.entries(constraint, constraint.shape)
+                entries = named.names.entries(constraint, constraint.shape)
                 names = [" at ".join(filter(None, [item_text(constraint), entry])) for entry in entries]
                 prices += zip(names, self._dual(constraint)[0].ravel(), strict=True)
         index = pd.Index([name for name, _ in prices], name="constraint")
@@ -117,12 +117,12 @@ class Prices:
         return as_in_cvxpy(constraint, part, value)
 
     @cached_property
-    def _written(self) -> NamedModel:
+    def _named(self) -> NamedModel:
         return self.model.named()
 
     @cached_property
     def _constraints(self) -> Constraints:
-        return Constraints(self._written.first, self._written)
+        return Constraints(self._named.first, self._named)
 
     @cached_property
     def _maps(self) -> DualMaps:

@@ -16,7 +16,7 @@ from thesis_lib._base import checks
 from thesis_lib._base.callbacks import UsersErrors
 from thesis_lib._base.display import Summarized
 from thesis_lib._base.labels import chosen_positions, naming_scenarios
-from thesis_lib._base.scenario_data import checked_scenarios
+from thesis_lib._base.scenario_data import MissingValue, checked_scenarios
 from thesis_lib._base.stored import Result
 from thesis_lib._engine.model.diagnosis.table import nothing_found
 from thesis_lib._engine.model.duals import fill_in
@@ -59,7 +59,7 @@ class TwoStageProblem(Summarized):
     second_stage: a convex cvxpy Problem in those and further Variables, or a `RecourseOracle`. If one stage
         minimizes and the other maximizes, the second's optimum is subtracted from the first's objective.
     scenarios: the values of each random Parameter, with the scenario on the first axis. Other Parameters
-        are read at each solve, as in cvxpy.
+        are read at each solve, as in cvxpy, and need no value until then.
     probabilities: one for each scenario; equal by default. A scenario of probability zero is ignored,
         constraints and all.
     """
@@ -75,7 +75,10 @@ class TwoStageProblem(Summarized):
         scenarios: Mapping[cp.Parameter, ArrayLike] | None = None,
         probabilities: ArrayLike | None = None,
     ) -> None:
-        self._compiled: Model = checked_model(first_stage, second_stage, scenarios, probabilities)
+        self._arguments: tuple[Any, Any, Any, Any] = first_stage, second_stage, scenarios, probabilities
+        self._compiled: Model | None = None
+        with suppress(MissingValue):  # As in cvxpy, a Parameter may get its value later.
+            self._compiled = checked_model(*self._arguments)
 
     @classmethod
     def _from_model(cls, model: Model) -> Self:
@@ -85,8 +88,10 @@ class TwoStageProblem(Summarized):
 
     @property
     def _model(self) -> Model:
-        """The model, compiled again if a fixed Parameter has changed."""
-        self._compiled = self._compiled.current()
+        """The model for the present values of the fixed Parameters."""
+        self._compiled = (
+            checked_model(*self._arguments) if self._compiled is None else self._compiled.current()
+        )
         return self._compiled
 
     def _stated(self, purpose: str) -> CvxpyModel | SmpsModel:
@@ -98,7 +103,29 @@ class TwoStageProblem(Summarized):
     @property
     def scenario_count(self) -> int | float:
         """How many scenarios there are, without listing them; infinite for a continuous distribution."""
+        if self._compiled is None:
+            _, second, scenarios, _ = self._arguments
+            return second.scenario_count if scenarios is None else checked_scenarios(scenarios).count
         return self._compiled.scenario_count
+
+    def with_scenarios(self, scenarios: Any, probabilities: ArrayLike | None = None) -> "TwoStageProblem":
+        """This problem on other data, of any count. The arguments are those of the problem itself.
+
+        Both problems share the compiled model, so a backtest or a rolling horizon pays for it once. They
+        share the Variables too, whose values are those of the last solve of either.
+        """
+        if self._compiled is None and isinstance(self._arguments[1], cp.Problem):
+            return TwoStageProblem(*self._arguments[:2], scenarios, probabilities)
+        model = self._stated("A change of scenarios")
+        if not isinstance(model, CvxpyModel) or isinstance(scenarios, TwoStageProblem):
+            raise InputError(
+                "An SMPS problem takes other scenarios as a problem, such as problem.sample(1000, seed=1), "
+                "and a problem brings its own probabilities."
+            )
+        data = checked_scenarios(model.data if scenarios is None else scenarios, like=model.data)
+        other = TwoStageProblem._from_model(model.with_scenarios(data, probabilities))
+        other._risk_neutral = self._risk_neutral and self._risk_neutral.with_scenarios(data, probabilities)
+        return other
 
     def solve(
         self,
@@ -142,6 +169,8 @@ class TwoStageProblem(Summarized):
             stands for the step's `proposal`. The bounds are valid whatever point it returns.
         """
         model, (threads, client) = self._model, checks.threads_and_client(workers)
+        if checkpoint is not None:  # Its digest must not depend on earlier data or solves.
+            model = self._compiled = model.compiled_again()
         observer = Observer(model, callback, rule)
         if rule is not None and method not in ("auto", "benders"):
             raise InputError(f'rule picks the next point of method="benders", but the method is {method!r}.')
@@ -207,13 +236,11 @@ class TwoStageProblem(Summarized):
         x = checked_decision(model, last.result if is_last else decision, "decision", whole=not relax)
         if is_last and last.prices is not None and last.prices.model is model:
             responses: Responses = last.prices.responses
-            responses.settings = settings
         else:
             responses = Responses(model.program.relaxed() if relax else model.program, x, settings)
         with naming_scenarios(model.labels):
-            return Reactions(
-                model, responses, chosen_positions(only, model.labels, model.program.scenarios.count)
-            )
+            chosen = chosen_positions(only, model.labels, model.program.scenarios.count)
+            return Reactions(model, responses, chosen, settings)
 
     def prices(self) -> pd.Series:
         """The `dual_value` of each first-stage constraint or SMPS row at the last optimum, entry by entry."""
@@ -363,15 +390,7 @@ class TwoStageProblem(Summarized):
         """This problem with other scenarios or probabilities, if any are given."""
         if probabilities is None and (scenarios is None or isinstance(scenarios, TwoStageProblem)):
             return scenarios or self
-        stages = self._stated("A change of scenarios")
-        if not isinstance(stages, CvxpyModel) or isinstance(scenarios, TwoStageProblem):
-            raise InputError(
-                "An SMPS problem takes other scenarios as a problem, such as problem.sample(1000, seed=1), "
-                "and a problem brings its own probabilities."
-            )
-        given = stages.data if scenarios is None else scenarios
-        data = checked_scenarios(given, like=stages.data)
-        return TwoStageProblem._from_model(stages.with_scenarios(data, probabilities))
+        return self.with_scenarios(scenarios, probabilities)
 
     def _remember(self, solution: _Solution) -> None:
         self._last = solution
@@ -393,4 +412,7 @@ class TwoStageProblem(Summarized):
         return writing.write_mps(self._stated("write_mps"), path)
 
     def _summary(self) -> dict[str, str]:
-        return self._compiled.describe()
+        try:
+            return (self._compiled or self._model).describe()
+        except MissingValue as missing:
+            return {"scenarios": f"{self.scenario_count:,}", "not ready": str(missing)}

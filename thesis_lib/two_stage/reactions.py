@@ -14,6 +14,7 @@ from thesis_lib._engine.model.named_model import NamedModel, item_text
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.models.model import DualMaps, Model
 from thesis_lib._engine.two_stage.responses import Responses
+from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
 from thesis_lib.two_stage import pictures
@@ -35,25 +36,27 @@ class Reactions(Summarized):
 
     _TITLE = "Reactions"
 
-    def __init__(self, model: Model, responses: Responses, scenarios: Indices) -> None:
-        written, decision, (costs, y) = model.named(), responses.x, responses.solutions(scenarios)
-        self._model, self._written, self._responses = model, written, responses
-        self._random: dict[Any, Array] = {key: data[scenarios] for key, data in written.scenarios.items()}
-        own = Layout(written.reacting)
+    def __init__(self, written: Model, decision: Responses, scenarios: Indices, settings: Settings) -> None:
+        """Made by `TwoStageProblem.recourse`, from the model as written and the decision's responses."""
+        self._model, self._responses, self._named = written, decision, written.named()
+        decision.settings, named = settings, self._named
+        costs, y = decision.solutions(scenarios)
+        self._random: dict[Any, Array] = {key: data[scenarios] for key, data in named.scenarios.items()}
+        own = Layout(named.reacting)
         y = own.clipped(y) + 0.0  # An interior-point method can miss a Variable's sign or bounds by a hair.
-        self._random |= {variable: own.values_of(variable, y) for variable in written.reacting}
-        for variable in written.reacting:
+        self._random |= {variable: own.values_of(variable, y) for variable in named.reacting}
+        for variable in named.reacting:
             self._random[variable][~np.isfinite(costs)] = np.nan
-        fixed = written.first.parameters() + written.second.parameters()
-        self._known = {p: dense(p.value).copy() for p in fixed if _is_fixed(p, written)}
-        self._known |= Layout(written.decided).unpack(decision)
-        self._variables = variables_by_name([*written.decided, *written.reacting], written)
-        self._constraints = Constraints(written.second, written)
-        self.variables = list(variables_by_name(written.reacting, written))
+        fixed = named.first.parameters() + named.second.parameters()
+        self._known = {p: dense(p.value).copy() for p in fixed if _is_fixed(p, named)}
+        self._known |= Layout(named.decided).unpack(decision.x)
+        self._variables = variables_by_name([*named.decided, *named.reacting], named)
+        self._constraints = Constraints(named.second, named)
+        self.variables = list(variables_by_name(named.reacting, named))
         self.constraints = list(self._constraints.by_name)
-        index = scenario_index(written.labels, len(written.probabilities))[scenarios]
-        self.scenarios, self.has_duals = scenarios, not responses.program.has_integer_recourse
-        self.probabilities = pd.Series(written.probabilities[scenarios], index, name="probability")
+        index = scenario_index(named.labels, len(named.probabilities))[scenarios]
+        self.scenarios, self.has_duals = scenarios, not decision.program.has_integer_recourse
+        self.probabilities = pd.Series(named.probabilities[scenarios], index, name="probability")
         status = np.select([costs == np.inf, costs == -np.inf], ["infeasible", "unbounded"], "optimal")
         self.status = pd.Series(status, index, name="status")
 
@@ -98,7 +101,7 @@ class Reactions(Summarized):
         data = self.value(item) if isinstance(item, cp.Expression) else self.dual(item)
         if isinstance(data, list):
             raise InputError(f"The dual of `{name}` has several parts. Call dual() for them.")
-        columns = None if data.ndim == 1 else self._written.names.of(item)
+        columns = None if data.ndim == 1 else self._named.names.of(item)
         if columns is None or columns.shape != data.shape[1:]:
             columns = _positions(data.shape[1:], name)
         return pd.DataFrame(data.reshape(len(data), -1), self.status.index, columns)
@@ -119,7 +122,7 @@ class Reactions(Summarized):
     @cached_property
     def _duals(self) -> tuple[DualMaps, Array]:
         """They are found when first read."""
-        with naming_scenarios(self._written.labels):
+        with naming_scenarios(self._named.labels):
             return self._model.dual_maps(is_first=False), self._responses.multipliers(self.scenarios)
 
     def _side_by_side(self, items: list[Item]) -> pd.DataFrame:
@@ -138,8 +141,8 @@ class Reactions(Summarized):
         if item in self._variables and item in self._constraints:
             raise InputError(f"{item!r} names both a variable and a constraint. Call value() or dual().")
         if item in self._constraints:
-            return item if self._written.has_named_entries else self._constraints.labelled(item)
-        if item not in self._variables and item in Constraints(self._written.first, self._written):
+            return item if self._named.has_named_entries else self._constraints.labelled(item)
+        if item not in self._variables and item in Constraints(self._named.first, self._named):
             raise self._unknown(item)
         return self._variable(item)
 
@@ -156,7 +159,7 @@ class Reactions(Summarized):
 
     def _unknown(self, constraint: cp.Constraint | str) -> InputError:
         name = _name_of(constraint)
-        if constraint in Constraints(self._written.first, self._written):
+        if constraint in Constraints(self._named.first, self._named):
             return InputError(
                 f"`{name}` belongs to the first stage, so it has one price for all scenarios. "
                 "Read problem.prices(), or the constraint's dual_value."
@@ -170,7 +173,7 @@ class Reactions(Summarized):
         rows = {"scenarios": f"{len(self.scenarios):,}", "variables": abridged(self.variables)}
         for status in ("infeasible", "unbounded"):
             if len(failed := self.scenarios[self.status == status]):
-                rows[status] = abridged(scenario_text(k, self._written.labels) for k in failed)
+                rows[status] = abridged(scenario_text(k, self._named.labels) for k in failed)
         return rows | ({} if self.has_duals else {"duals": "none, for integer recourse"})
 
 
@@ -180,8 +183,8 @@ def _name_of(item: Any) -> str:
     return item if isinstance(item, str) else item_text(item)
 
 
-def _is_fixed(parameter: cp.Parameter, written: NamedModel) -> bool:
-    is_random = any(parameter is key for key in written.scenarios)
+def _is_fixed(parameter: cp.Parameter, named: NamedModel) -> bool:
+    is_random = any(parameter is key for key in named.scenarios)
     return not is_random and not isinstance(parameter, cp.CallbackParam)
 
 

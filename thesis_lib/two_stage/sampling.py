@@ -18,7 +18,7 @@ from thesis_lib._base.memory import fitting_count
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.model.scenarios import Discrete
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
-from thesis_lib._engine.two_stage.models.model import Model
+from thesis_lib._engine.two_stage.models.model import KnownSizes, Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
@@ -55,7 +55,11 @@ class SampleSource:
         model = self.model
         fitting_count("The size of the sample", count, _COPIES * (_random_numbers(model) + 1))
         if isinstance(model, CvxpyModel):
-            return model.with_scenarios(self._scenarios(model, count, rng))
+            sample = model.with_scenarios(self._scenarios(model, count, rng))
+            sample.known_sizes = (
+                KnownSizes()
+            )  # Samples are solved side by side, and must not affect each other.
+            return sample
         # Probabilities that miss 1 count as written, here as in an exact solve.
         matrices = model.matrices()
         differences = matrices.distribution.sample(count, rng, self.stratified)

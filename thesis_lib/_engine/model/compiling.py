@@ -4,7 +4,9 @@ Every number in the conic form of a DPP problem is affine in its Parameters, and
 sparse tensors. The user's Variables take the first columns, and cvxpy's auxiliary variables follow.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import compress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,7 +15,8 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from thesis_lib._base.quiet import without_warnings
-from thesis_lib._engine.model.lifting import Lifted, lift, substituted
+from thesis_lib._engine.model.expressions import dense
+from thesis_lib._engine.model.lifting import Lifted, Reuse, lift, substituted
 from thesis_lib._engine.model.scenarios import Scenarios
 from thesis_lib._engine.model.stage import AffineMap, Indices, MatrixMap, Stage
 from thesis_lib._engine.model.variables import Layout, stand_in
@@ -46,6 +49,7 @@ def compile_stage(
     constrain_leading: bool = True,
     quadratic: bool = False,
     where: str = "the model",
+    reuse: Reuse | None = None,
 ) -> Compiled:
     """Lift and compile a convex problem.
 
@@ -53,7 +57,7 @@ def compile_stage(
     stages can share columns. With `constrain_leading=False` their attributes (signs, bounds, ...) add
     no rows. With `quadratic=True` squares in the objective go to P; otherwise the objective is linear.
     """
-    lifted = lift(problem, scenarios or {}, where, quadratic=quadratic)
+    lifted = lift(problem, scenarios or {}, where, quadratic=quadratic, reuse=reuse)
     leaders = {id(variable) for variable in leading}
     layout = Layout([*leading, *(v for v in problem.variables() if id(v) not in leaders)])
     stand_ins = [stand_in(v, constrain_leading or id(v) not in leaders) for v in layout.variables]
@@ -85,6 +89,69 @@ def compile_stage(
         if not (np.isfinite(part.constant).all() and np.isfinite(part.linear.data).all()):
             raise InputError(f"A constant in {where} is NaN or infinite. Replace it with a finite number.")
     return Compiled(stage, layout, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0, lifted)
+
+
+class Compilation:
+    """A problem that is compiled as seldom as its data allow. `options` are those of `compile_stage`.
+
+    At first every fixed Parameter is a constant, which gives the smallest stage. Once one has changed, it is
+    compiled as entries of the vector, and further values cost a sparse product.
+    """
+
+    # cvxpy's tensors grow with a Parameter's size, and for a larger one cost more than they save.
+    LARGEST_ADJUSTABLE = 20_000
+
+    def __init__(self, problem: cp.Problem, **options: Any) -> None:
+        self.problem, self.options = problem, options
+        self._last: tuple[Compiled, dict[cp.Parameter, Array]] | None = None
+
+    def at(self, scenarios: Mapping[cp.Parameter, Array]) -> Compiled:
+        """For these scenarios and the present values of the fixed Parameters."""
+        if self._last is None:
+            return self._compile(scenarios, Reuse())
+        compiled, constants = self._last
+        changed = changed_parameters(constants)
+        if not changed and (lifted := compiled.lifted.on(scenarios)) is not None:
+            return _with_adjustable_values(compiled._replace(lifted=lifted))
+        adjustable = (
+            *compiled.lifted.reuse.adjustable,
+            *(p for p in changed if p.size <= self.LARGEST_ADJUSTABLE),
+        )
+        for any_signs in (True, False):
+            with suppress(
+                InputError
+            ):  # Convexity rests on the data's signs, or on a constant such as an exponent.
+                return self._compile(scenarios, Reuse(adjustable, any_signs))
+        return self._compile(scenarios, Reuse())
+
+    def _compile(self, scenarios: Mapping[cp.Parameter, Array], reuse: Reuse) -> Compiled:
+        compiled = compile_stage(self.problem, scenarios, reuse=reuse, **self.options)
+        self._last = compiled, present_values(self.problem.parameters(), [*scenarios, *reuse.adjustable])
+        return _with_adjustable_values(compiled)
+
+
+def present_values(
+    parameters: Iterable[cp.Parameter], others: Iterable[cp.Parameter]
+) -> dict[cp.Parameter, Array]:
+    """A copy of the value of each Parameter that is not among the `others`."""
+    skipped = {parameter.id for parameter in others}
+    return {p: dense(p.value).copy() for p in parameters if p.id not in skipped}
+
+
+def changed_parameters(values: dict[cp.Parameter, Array]) -> list[cp.Parameter]:
+    return [p for p, value in values.items() if p.value is None or not np.array_equal(dense(p.value), value)]
+
+
+def _with_adjustable_values(compiled: Compiled) -> Compiled:
+    """With a stage whose vector holds only the numbers that differ between scenarios."""
+    lifted = compiled.lifted
+    is_known = [not lifted.origins[parameter].is_random for parameter in lifted.values]
+    if not any(is_known):
+        return compiled
+    values = np.concatenate([data.ravel() for data in compress(lifted.values.values(), is_known)])
+    return compiled._replace(
+        stage=compiled.stage.with_known(np.repeat(is_known, [p.size for p in lifted.values]), values)
+    )
 
 
 def _canonical(problem: cp.Problem, quadratic: bool, where: str) -> tuple[Any, dict[int, int]]:

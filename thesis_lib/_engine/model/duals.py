@@ -15,8 +15,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
 
+from thesis_lib._engine.model.compiling import changed_parameters
 from thesis_lib._engine.model.cone_programs import solved, with_fixed
-from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, rows_of
 from thesis_lib.errors import SolverError
 
@@ -105,9 +105,7 @@ def multipliers(program: ConeProgram, columns: Any, values: Array) -> Array:
 @contextmanager
 def values_as(values: dict[cp.Parameter, Array]) -> Iterator[None]:
     """The user may have changed a Parameter between the solve and the first look at a price."""
-    changed = {
-        p: p.value for p, value in values.items() if p.value is None or (dense(p.value) != value).any()
-    }
+    changed = {parameter: parameter.value for parameter in changed_parameters(values)}
     try:
         for parameter in changed:
             parameter.save_value(values[parameter])

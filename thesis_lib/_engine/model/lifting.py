@@ -1,6 +1,6 @@
 """Rewrite a model so that its conic data are affine in its Parameters (cvxpy's DPP rules).
 
-- A fixed Parameter becomes a constant.
+- A fixed Parameter becomes a constant, unless it is adjustable. Then it counts as a random one.
 - A largest subexpression of random Parameters alone, such as 1 / (a * b), becomes one new Parameter,
   evaluated for all scenarios. Its sign is the declared one or, failing that, the sign of its data.
 - In a product q * f(y, r) of random factors, f gives way to a variable t with t >= f, t <= f or t == f
@@ -11,8 +11,8 @@
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -30,17 +30,62 @@ from thesis_lib.errors import InputError
 _TRANSPARENT = ("Promote", "broadcast_to", "NegExpression")
 
 
+class Reuse(NamedTuple):
+    """What a lifted problem stays valid under, besides other scenarios with the same signs.
+
+    adjustable: the fixed Parameters that may take other values.
+    any_signs: whether the data may change their signs, since only declared signs were used.
+    """
+
+    adjustable: tuple[cp.Parameter, ...] = ()
+    any_signs: bool = False
+
+
+class _Origin(NamedTuple):
+    """The expression that a new Parameter stands for. With a `sign`, it is a matrix that was factored."""
+
+    node: Any
+    is_random: bool
+    sign: float | None = None
+
+    def data(self, scenarios: Mapping[cp.Parameter, Array]) -> Array:
+        return evaluate(self.node, scenarios if self.is_random else {})
+
+
 @dataclass(frozen=True)
 class Lifted:
-    """A DPP problem, with the values of its Parameters in each of `count` scenarios."""
+    """A DPP problem, with the values of its Parameters in each of `count` scenarios.
+
+    A Parameter that stands for adjustable ones alone has one value for all.
+    """
 
     problem: cp.Problem
     values: dict[cp.Parameter, Array]
     count: int
+    origins: dict[cp.Parameter, _Origin]
+    reuse: Reuse
 
     @property
     def scenarios(self) -> Scenarios:
-        return Scenarios.equally_likely(self.values.values(), self.count)
+        random = [data for parameter, data in self.values.items() if self.origins[parameter].is_random]
+        return Scenarios.equally_likely(random, self.count)
+
+    def on(self, scenarios: Mapping[cp.Parameter, Array]) -> "Lifted | None":
+        """For other scenarios and the present adjustable values, unless these need another lifted problem."""
+        values = {}
+        for parameter in self.values:
+            origin = self.origins[parameter]
+            data = origin.data(scenarios)
+            if not np.isfinite(data).all():
+                return None
+            if origin.sign is not None:
+                sign, data, indefinite = factors(data, origin.node)
+                if sign != origin.sign or indefinite.any():
+                    return None
+            if (parameter.is_nonneg() and (data < 0).any()) or (parameter.is_nonpos() and (data > 0).any()):
+                return None
+            values[parameter] = data
+        return replace(self, values=values, count=_count(scenarios))
 
 
 def lift(
@@ -49,12 +94,13 @@ def lift(
     where: str = "the model",
     *,
     quadratic: bool = False,
+    reuse: Reuse | None = None,
 ) -> Lifted:
     """Make `problem` DPP in the random data. `where` names it in the error if it is not convex.
 
     `quadratic` prepares the objective for a solver that takes its squares as they are.
     """
-    lifter = _Lifter(scenarios, where)
+    lifter = _Lifter(scenarios, where, reuse or Reuse())
     bounds = [c for variable in problem.variables() for c in parametric_bounds(variable)]
     lifter.for_quadratic_objective = quadratic
     objective = lifter.convex(problem.objective)
@@ -63,7 +109,11 @@ def lift(
     lifted = cp.Problem(objective, constraints + lifter.definitions)
     used = {id(parameter) for item in [objective, *lifted.constraints] for parameter in item.parameters()}
     values = {parameter: data for parameter, data in lifter.values.items() if id(parameter) in used}
-    return Lifted(lifted, values, len(next(iter(scenarios.values()))) if scenarios else 1)
+    return Lifted(lifted, values, _count(scenarios), lifter.origins, lifter.reuse)
+
+
+def _count(scenarios: Mapping[cp.Parameter, Array]) -> int:
+    return len(next(iter(scenarios.values()))) if scenarios else 1
 
 
 def has_parametric_bounds(variable: cp.Variable) -> bool:
@@ -101,13 +151,13 @@ def _culprit(node: Any) -> str:
 
 
 class _Lifter:
-    def __init__(self, scenarios: Mapping[cp.Parameter, Array], where: str) -> None:
-        self.scenarios = scenarios
-        self.where = where
+    def __init__(self, scenarios: Mapping[cp.Parameter, Array], where: str, reuse: Reuse) -> None:
+        self.scenarios, self.where, self.reuse = scenarios, where, reuse
+        self.origins: dict[cp.Parameter, _Origin] = {}
         self.for_quadratic_objective = False
         self.values: dict[cp.Parameter, Array] = {}
         self.definitions: list[cp.Constraint] = []
-        self.random_ids = {id(parameter) for parameter in scenarios}
+        self.random_ids = {id(parameter) for parameter in (*scenarios, *reuse.adjustable)}
         self.done: dict[int, tuple[Any, Any]] = {}  # holds the old node too, to keep its id taken
         self.balanced_nodes: dict[tuple[int, bool], Any] = {}
         self.rules: dict[str, Callable[[Any], Any]] = {
@@ -182,9 +232,13 @@ class _Lifter:
             if isinstance(node, Leaf) and node.value is not None:
                 return cp.Constant(node.value)
             return cp.Constant(self.finite(node, evaluate(node, {}))[0])
-        data = evaluate(node, self.scenarios)
-        parameter = self.parameter(data if isinstance(node, Leaf) else self.finite(node, data), node)
+        origin = self.origin(node)
+        data, is_checked = origin.data(self.scenarios), isinstance(node, Leaf) and origin.is_random
+        parameter = self.parameter(data if is_checked else self.finite(node, data), origin)
         return symmetric_wrap(parameter) if node.ndim == 2 and node.is_symmetric() else parameter
+
+    def origin(self, node: Any) -> _Origin:
+        return _Origin(node, not set(map(id, node.parameters())).isdisjoint(map(id, self.scenarios)))
 
     def finite(self, node: Any, data: Array) -> Array:
         bad = ~np.isfinite(data.reshape(len(data), -1)).all(axis=1)
@@ -195,14 +249,18 @@ class _Lifter:
             )
         return data
 
-    def parameter(self, data: Array, source: Any = None) -> cp.Parameter:
+    def parameter(self, data: Array, origin: _Origin) -> cp.Parameter:
         nonneg, nonpos = bool(data.min(initial=0) >= 0), bool(data.max(initial=0) <= 0)
+        declared = None if origin.sign else origin.node
+        if self.reuse.any_signs:
+            nonneg &= declared is not None and declared.is_nonneg()
+            nonpos &= declared is not None and declared.is_nonpos()
         if nonneg and nonpos:  # all zero: only the declaration tells which sign the model needs
-            nonpos = source is not None and source.is_nonpos()
+            nonpos = declared is not None and declared.is_nonpos()
             nonneg = not nonpos
         parameter = cp.Parameter(data.shape[1:], nonneg=nonneg, nonpos=nonpos)
         parameter.value = np.array(data[0])
-        self.values[parameter] = data
+        self.values[parameter], self.origins[parameter] = data, origin
         return parameter
 
     def product(self, node: Any) -> Any:
@@ -251,14 +309,14 @@ class _Lifter:
             if self.for_quadratic_objective and vector.parameters():
                 vector = self.parameter_free(vector)
             return rebuilt(node, [vector, self.visit(matrix) if matrix.parameters() else matrix])
-        data = self.finite(matrix, evaluate(matrix, self.scenarios))
+        data = self.finite(matrix, (origin := self.origin(matrix)).data(self.scenarios))
         sign, roots, indefinite = factors(data, matrix)
         if indefinite.any():
             raise InputError(
                 f"In {self.where}, the matrix of {shown(node)} is not semidefinite in scenario "
                 f"{indefinite.argmax()}, so the model is not convex. Clip its negative eigenvalues."
             )
-        root = self.parameter(roots)
+        root = self.parameter(roots, origin._replace(sign=sign))
         vector = self.visit(x)
         return sign * cp.sum_squares(root @ (self.parameter_free(vector) if vector.parameters() else vector))
 

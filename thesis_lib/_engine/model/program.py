@@ -132,6 +132,16 @@ class Program:
         (height, _), weights = self.first.shape, self.scenarios.probabilities[self.scenarios.possible]
         return z[:height], z[height:].reshape(len(weights), self.second.shape[0]) / weights[:, None]
 
+    def magnitudes(self) -> Array:
+        """How large each number of both stages is, over some of the scenarios. Integers count as numbers."""
+        possible = self.scenarios.possible
+        vector = np.abs(self.scenarios.vectors(possible[:: max(1, len(possible) // 2000)])).mean(axis=0)
+        parts = [self.integer_variables]
+        for stage, numbers in ((self.first, vector[:0]), (self.second, vector)):
+            maps = stage.c, stage.b, stage.A.entries, stage.P.entries
+            parts += [np.abs(part.constant) + abs(part.linear) @ numbers for part in maps]
+        return np.concatenate(parts)
+
     def sample(self, *, is_typical: bool = False) -> Sample:
         """The extensive form of a few scenarios from all along the list.
 

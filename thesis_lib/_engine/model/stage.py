@@ -206,6 +206,18 @@ class Stage:
             P = sp.csc_array(((w[:, None] * batch.P).ravel(), where), shape=(width, width))
         return ConeProgram(c, A, batch.b.flatten(), self.cones * count, float(w @ batch.offset), P)
 
+    def with_known(self, is_known: Mask, values: Array) -> "Stage":
+        """The stage of a shorter vector, once some entries of this one's vector have these values."""
+
+        def numbers(old: AffineMap) -> AffineMap:
+            return AffineMap(old.constant + old.linear[:, is_known] @ values, old.linear[:, ~is_known])
+
+        def matrix(old: MatrixMap) -> MatrixMap:
+            return MatrixMap.summed(old.rows, old.columns, numbers(old.entries))
+
+        c, b, offset = map(numbers, (self.c, self.b, self.offset))
+        return replace(self, c=c, A=matrix(self.A), b=b, offset=offset, P=matrix(self.P))
+
     def with_rows_mapped(self, matrix: sp.sparray, cones: tuple[Cone, ...]) -> "Stage":
         """The stage whose rows are matrix @ (b - Aw), in other cones."""
         return replace(self, A=self.A.mapped(matrix), b=self.b.mapped(matrix), cones=cones)

@@ -21,7 +21,7 @@ from thesis_lib._engine.two_stage.integer.l_shaped import has_binary_links
 from thesis_lib._engine.two_stage.integer.primal_heuristic import primal_heuristic
 from thesis_lib._engine.two_stage.interior import obstacle
 from thesis_lib._engine.two_stage.search import Search, Solve
-from thesis_lib._engine.two_stage.settings import CUT_OPTIONS, Settings
+from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import SolverError
 
@@ -43,6 +43,17 @@ SMALL_WITH_INTEGERS, SMALL_WITH_INTEGER_RECOURSE = 3000, 1000
 # Up to these, one extensive form is less work than the many solves of a hard integer master.
 FEW_SCENARIOS, MODERATE, MODERATE_CONIC = 20, 200_000, 20_000
 HARD_MASTER = "with so many integers, one extensive form is less work than many integer masters"
+
+# A `start` is not among these, since it must not lead to a slower method.
+ASKING_FOR_CUTS = (
+    "warm_start",
+    "bunch_size",
+    "multicut",
+    "rounding",
+    "checkpoint",
+    "iteration_limit",
+    "client",
+)
 
 
 def choose(program: Program, solve: Solve, search: Search) -> list[Settings]:
@@ -71,13 +82,12 @@ def _continuous_plan(program: Program, search: Search) -> tuple[list[Settings], 
     settings, stage, is_linear = search.settings, program.second, program.is_linear
     count = len(program.scenarios.possible)
     whole, interior = replace(settings, method="extensive"), replace(settings, method="interior_point")
-    warm_start = settings.warm_start or (None if settings.start and is_linear else "sample")
-    cuts = replace(_by_cuts(program, settings), warm_start=warm_start)
+    cuts = replace(_by_cuts(program, settings), warm_start=settings.warm_start or "sample")
     is_small = count == 1 or program.dimension <= SMALL
     numbers = count * (sum(stage.shape) - program.size + len(stage.A.rows) + len(stage.P.rows))
     seconds = SECONDS_EACH * numbers
 
-    asked = settings.given(*CUT_OPTIONS, "iteration_limit", "client")
+    asked = settings.given(*ASKING_FOR_CUTS)
     if is_small and not is_linear:
         asked = settings.given("warm_start", "bunch_size", "multicut", "checkpoint")
     if asked and (asked != ["checkpoint"] or is_small or (search.checkpoint or {}).get("entries")):
@@ -116,7 +126,7 @@ def _integer_plan(program: Program, solve: Solve, search: Search) -> list[Settin
     if reason := _obstacle_to_cuts(program):
         search.notes.append(f"{reason}, so the extensive form was solved.")
         return [replace(settings, method="extensive")]
-    asks_for_cuts = settings.given(*CUT_OPTIONS, "iteration_limit", "client")
+    asks_for_cuts = settings.given(*ASKING_FOR_CUTS)
     if not asks_for_cuts and (reason := _reason_for_the_extensive_form(program)):
         search.choices["reason"] = reason
         return [replace(settings, method="extensive")]
@@ -130,11 +140,11 @@ def _integer_plan(program: Program, solve: Solve, search: Search) -> list[Settin
         and settings.rounding is None
     ):
         primal_heuristic(program, search)
-    if settings.given("start", "warm_start"):
+    if settings.warm_start:
         return [settings]
     if program.is_linear:
         return [replace(settings, warm_start="sample")]
-    return [replace(settings, start=_relaxed_optimum(program, solve, search))]
+    return [replace(settings, start=settings.start + _relaxed_optimum(program, solve, search))]
 
 
 def _relaxed_optimum(program: Program, solve: Solve, search: Search) -> tuple[Array, ...]:

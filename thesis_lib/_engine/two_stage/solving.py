@@ -6,6 +6,7 @@ method.
 
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,14 +46,18 @@ def first_sizes(program: Program, sample: Sample, clock: Clock) -> Sizes:
 class Repairs:
     """`units` and `settings` are those of the next attempt."""
 
-    def __init__(self, program: Program, answer: Search) -> None:
+    def __init__(self, program: Program, answer: Search, sizes: Sizes | None) -> None:
+        """Without `sizes` from an earlier solve, they are estimated."""
         self.program, self.answer, self.settings = program, answer, answer.settings
-        self.sample = program.sample()
         # Even with no time left the method must start, to report what a checkpoint holds.
         clock = Clock(PILOT_SECONDS) if answer.clock.remaining == 0 else answer.clock
-        self.units = Units.of(first_sizes(program, self.sample, clock), self.sample.integer)
+        self.units = Units.of(sizes or first_sizes(program, self.sample, clock), program.integer_variables)
         self.earlier = Earlier()
         self._rescalings, self._growths, self._has_changed_method = 0, 0, False
+
+    @cached_property
+    def sample(self) -> Sample:
+        return self.program.sample()
 
     def mend(self, finding: Finding, search: Search) -> bool:
         """Whether anything is left to try."""
@@ -133,12 +138,15 @@ def solve_and_verify(model: Model, answer: Search) -> None:
     checks.one_of("method", answer.settings.method, ("auto", *methods.METHODS))
     program = model.program.relaxed() if answer.settings.relax else model.program
     _refuse_nonlinear_integer_recourse(program)
-    repairs = Repairs(program, answer)
+    repairs = Repairs(program, answer, model.known_sizes.of(program))
     while True:
         search = answer.in_units(repairs.units, repairs.settings)
         finding = _attempt(model, program.in_units(repairs.units), search, repairs)
         if finding.fault is None or not repairs.mend(finding, search):
-            return repairs.conclude(finding)
+            break
+    repairs.conclude(finding)
+    if answer.status == "optimal":
+        model.known_sizes.remember(program, repairs.units.sizes)
 
 
 def _attempt(model: Model, scaled: Program, search: Search, repairs: Repairs) -> Finding:

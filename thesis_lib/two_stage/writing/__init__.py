@@ -53,7 +53,7 @@ def _matrices(model: Model, purpose: str) -> tuple[LinearTwoStage, Names]:
             f"{purpose} needs a linear or mixed-integer linear model, but this one has quadratic or conic "
             "terms. Use to_cvxpy() to hand this model to another solver."
         )
-    matrices = model.matrices()
+    matrices = model.compiled_again().matrices()  # A file must not depend on earlier solves.
     assert matrices.names is not None
     return matrices, matrices.names
 

@@ -1,6 +1,6 @@
 """A two-stage problem written in cvxpy. Its second stage is a cvxpy problem too, or an oracle."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -19,9 +19,14 @@ from thesis_lib._base.scenario_data import (
 )
 from thesis_lib._base.stored import digest
 from thesis_lib._engine.model.catalog import check_callbacks
-from thesis_lib._engine.model.compiling import Compiled, compile_stage
+from thesis_lib._engine.model.compiling import (
+    Compilation,
+    Compiled,
+    changed_parameters,
+    compile_stage,
+    present_values,
+)
 from thesis_lib._engine.model.duals import values_as, with_shifts
-from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.matrices import LinearTwoStage, Names
 from thesis_lib._engine.model.named_model import EntryNames, NamedModel, places_in, plainly
 from thesis_lib._engine.model.program import Program
@@ -30,7 +35,13 @@ from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.verifying import Solution, Violation
 from thesis_lib._engine.two_stage.models.first_stage_variables import FirstStageVariables, listed
-from thesis_lib._engine.two_stage.models.model import DualMaps, Model, matrices_digest, needs_a_model
+from thesis_lib._engine.two_stage.models.model import (
+    DualMaps,
+    KnownSizes,
+    Model,
+    matrices_digest,
+    needs_a_model,
+)
 from thesis_lib._engine.two_stage.oracles.users import CheckedOracle
 from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle
 from thesis_lib.errors import InputError, SolverError
@@ -67,21 +78,18 @@ class CvxpyModel(Model):
         data = checked_scenarios(scenarios)
         _check_parameters(early.parameters(), self._late.parameters(), data)
         weights = checked_probabilities(in_scenario_order(probabilities, data, "probabilities"), data.count)
-        self.fixed = _fixed_values(early.parameters() + self._late.parameters(), data)
+        self.fixed = present_values(early.parameters() + self._late.parameters(), data)
         self.first_stage = FirstStageVariables(early)
+        self.known_sizes = KnownSizes()
+        options = {"constrain_leading": False, "quadratic": True, "where": "second_stage"}
+        self._compilation = Compilation(self._late, leading=self.first_stage.variables, **options)
         self._compile(data, weights)
 
     def _compile(self, data: ScenarioData, probabilities: Array) -> None:
         self.data, self.probabilities, first = data, probabilities, self.first_stage
         with naming_scenarios(self.labels):
-            self.compiled = compile_stage(
-                self._late,
-                data,
-                leading=first.variables,
-                constrain_leading=False,
-                quadratic=True,
-                where="second_stage",
-            )
+            self.compiled = self._compilation.at(data)
+        self._own_compilation = copy(self._compilation)  # Related models share the other, and may change it.
         scenarios = replace(self.compiled.scenarios, probabilities=probabilities)
         self._program = Program(first.compiled.stage, self.compiled.stage, first.size, scenarios, self)
 
@@ -100,6 +108,17 @@ class CvxpyModel(Model):
     def compiled_again(self) -> "CvxpyModel":
         return self.with_stages(self.first, self.second)
 
+    def current(self) -> "CvxpyModel":
+        if not changed_parameters(self.fixed):
+            return self
+        if self._late is not self.second or self.first_stage.problem is not self.first:
+            return self.compiled_again()  # Restating may have read the Parameters' values.
+        check_fixed_parameters(self.fixed, ())
+        other = copy(self)
+        other.fixed, other.first_stage = present_values(self.fixed, ()), self.first_stage.current()
+        other._compile(self.data, self.probabilities)
+        return other
+
     def with_stages(self, first: cp.Problem, second: cp.Problem) -> "CvxpyModel":
         return CvxpyModel(first, second, self.data, self.probabilities)
 
@@ -113,7 +132,9 @@ class CvxpyModel(Model):
 
     def expected_value(self) -> "CvxpyModel":
         means = {p: np.tensordot(self.probabilities, values, 1)[None] for p, values in self.data.items()}
-        return self.with_scenarios(ScenarioData(means))
+        mean = copy(self)
+        mean._compilation = copy(self._own_compilation)  # It must have the same variables, for the same units.
+        return mean.with_scenarios(ScenarioData(means))
 
     def describe(self) -> dict[str, str]:
         rows = self.first_stage.describe()
@@ -134,8 +155,8 @@ class CvxpyModel(Model):
         variables = self.first_stage.variables
         with values_as(self.fixed):
             if is_first:
-                return _dual_maps(self.first_stage.problem, self.program.first, variables, None)
-            return _dual_maps(self._late, self.program.second, variables, self.data)
+                return _dual_maps(self.first_stage.problem, self.first_stage.compiled, variables, None)
+            return _dual_maps(self._late, self.compiled, variables, self.data)
 
     def matrices(self) -> LinearTwoStage:
         """With the names of the Variables' entries, and numbered rows."""
@@ -175,9 +196,9 @@ class OracleModel(Model):
     def __init__(self, first: cp.Problem, oracle: RecourseOracle, probabilities: Any) -> None:
         self.first, self.oracle, early = first, oracle, plainly(first, "first_stage")
         check_fixed_parameters(early.parameters(), ())
-        self.fixed = _fixed_values(early.parameters(), ())
+        self.fixed = present_values(early.parameters(), ())
         self.first_stage = stage = FirstStageVariables(early)
-        checked = CheckedOracle(oracle, stage.sign)
+        self.known_sizes, checked = KnownSizes(), CheckedOracle(oracle, stage.sign)
         scenarios = Scenarios((), checked_probabilities(probabilities, checked.scenario_count))
         self._program = Program(
             stage.compiled.stage, Stage.empty(stage.size), stage.size, scenarios, self, checked
@@ -212,7 +233,9 @@ class OracleModel(Model):
 
     def dual_maps(self, *, is_first: bool) -> DualMaps:
         with values_as(self.fixed):
-            return _dual_maps(self.first_stage.problem, self.program.first, self.first_stage.variables, None)
+            return _dual_maps(
+                self.first_stage.problem, self.first_stage.compiled, self.first_stage.variables, None
+            )
 
     def matrices(self) -> LinearTwoStage:
         raise needs_a_model("A file")
@@ -253,13 +276,6 @@ def _check_parameters(early: list[cp.Parameter], late: list[cp.Parameter], data:
     check_fixed_parameters(early + late, data)
 
 
-def _fixed_values(
-    parameters: list[cp.Parameter], random: Iterable[cp.Parameter]
-) -> dict[cp.Parameter, Array]:
-    random_ids = {parameter.id for parameter in random}
-    return {p: dense(p.value).copy() for p in parameters if p.id not in random_ids}
-
-
 def _named(
     model: CvxpyModel | OracleModel,
     second: cp.Problem,
@@ -275,13 +291,15 @@ def _named(
 
 
 def _dual_maps(
-    problem: cp.Problem, stage: Stage, decided: list[cp.Variable], data: ScenarioData | None
+    problem: cp.Problem, plain: Compiled, decided: list[cp.Variable], data: ScenarioData | None
 ) -> DualMaps:
-    """Compiled with its shifts, the problem has the rows of `stage`, and a shift's columns are the matrix."""
+    """With its shifts, the problem has the `plain` one's rows, and a shift's columns are the matrix."""
     moved, shifts = with_shifts(problem)
     leading = [*decided, *(shift for parts in shifts.values() for shift in parts)]
-    compiled = compile_stage(moved, data, leading=leading, constrain_leading=data is None, quadratic=True)
-    if compiled.stage.cones != stage.cones:
+    compiled = compile_stage(
+        moved, data, leading=leading, constrain_leading=data is None, quadratic=True, reuse=plain.lifted.reuse
+    )
+    if compiled.stage.cones != plain.stage.cones:
         raise SolverError("The prices were not found: cvxpy ordered the model's rows in another way.")
     A, columns = compiled.stage.constant.A, compiled.layout.columns
     return {key: [(u.shape, A[:, columns(u).ravel()]) for u in parts] for key, parts in shifts.items()}

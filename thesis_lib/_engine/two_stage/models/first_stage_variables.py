@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.display import abridged
-from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.compiling import Compilation, changed_parameters, present_values
 from thesis_lib._engine.model.domains import DOMAIN_TOLERANCE
 from thesis_lib._engine.model.expressions import dense, evaluate
 from thesis_lib._engine.model.units.scaling import Units
@@ -31,17 +32,25 @@ class FirstStageVariables:
             )
         self.problem = problem
         self.variables = problem.variables()
-        self.compiled = compile_stage(problem, quadratic=True, where="first_stage")
+        self._compilation = Compilation(problem, quadratic=True, where="first_stage")
+        self.compiled, self._fixed = self._compilation.at({}), present_values(problem.parameters(), ())
         self.layout, self.sign = self.compiled.layout, self.compiled.sign
         self.size, self.integer = self.layout.size, self.layout.integer
         self.names = _distinct([variable.name() for variable in self.variables])
 
+    def current(self) -> "FirstStageVariables":
+        """For the present values of the Parameters."""
+        if not changed_parameters(self._fixed):
+            return self
+        other = copy(self)
+        other.compiled, other._fixed = self._compilation.at({}), present_values(self._fixed, ())
+        return other
+
     def cost(self, x: Array, size: float = 1.0) -> float:
-        stage, _, sign, lifted = self.compiled
-        if stage.shape[1] == self.size:
-            return stage.constant.objective(x)
-        values, tolerance = self.layout.unpack(x), DOMAIN_TOLERANCE * size
-        return sign * evaluate(lifted.problem.objective.expr, {}, values, domain_tolerance=tolerance).item()
+        if self.compiled.stage.shape[1] == self.size:
+            return self.compiled.stage.constant.objective(x)
+        objective, values = self.problem.objective.expr, self.layout.unpack(x) | self._fixed
+        return self.sign * evaluate(objective, {}, values, domain_tolerance=DOMAIN_TOLERANCE * size).item()
 
     def contains(self, x: Array) -> bool:
         """The entries of x may have been rounded to six digits of the largest."""

@@ -14,12 +14,13 @@ import pandas as pd
 import scipy.sparse as sp
 
 from thesis_lib._base.stored import digest
-from thesis_lib._engine.model.expressions import dense
+from thesis_lib._engine.model.compiling import changed_parameters
 from thesis_lib._engine.model.matrices import LinearTwoStage
 from thesis_lib._engine.model.named_model import NamedModel
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Mask
 from thesis_lib._engine.model.units.scaling import Units
+from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.model.verifying import Violation
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
@@ -62,11 +63,37 @@ class NamedFirstStage(Protocol):
         """Fill in or clear `Variable.value`, if there are Variables."""
 
 
+class KnownSizes:
+    """The sizes of the variables in the last optimum of a model, or of one derived from it with other data.
+
+    They spare the next solve its estimate, as long as no number of the program has changed much.
+    """
+
+    LARGEST_CHANGE = 4.0
+
+    def __init__(self) -> None:
+        self._last: tuple[Array, Sizes] | None = None
+
+    def remember(self, program: Program, sizes: Sizes) -> None:
+        self._last = program.magnitudes(), sizes
+
+    def of(self, program: Program) -> Sizes | None:
+        if self._last is None:
+            return None
+        (before, sizes), now = self._last, program.magnitudes()
+        is_near = (
+            len(now) == len(before)
+            and (np.maximum(now, before) <= self.LARGEST_CHANGE * np.minimum(now, before)).all()
+        )
+        return sizes if is_near else None
+
+
 class Model(ABC):
     """`fixed` has the values with which the Parameters that are not random were compiled."""
 
     first_stage: NamedFirstStage
     fixed: dict[cp.Parameter, Array]
+    known_sizes: KnownSizes
 
     @property
     @abstractmethod
@@ -112,15 +139,13 @@ class Model(ABC):
     def fingerprint(self) -> str:
         """A digest of the data, by which a checkpoint knows its problem. It must never change."""
 
+    @abstractmethod
     def compiled_again(self) -> "Model":
-        return self
+        """The same model, owing nothing to earlier data or solves."""
 
     def current(self) -> "Model":
         """The model for the present values of its fixed Parameters."""
-        is_same = all(
-            p.value is not None and np.array_equal(dense(p.value), v) for p, v in self.fixed.items()
-        )
-        return self if is_same else self.compiled_again()
+        return self.compiled_again() if changed_parameters(self.fixed) else self
 
     # As the `StatedModel` of its program
 

@@ -19,7 +19,13 @@ from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.verifying import ROUNDING, TOLERANCE, Violation
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.two_stage.models.model import DECISION_TOLERANCE, DualMaps, Model, matrices_digest
+from thesis_lib._engine.two_stage.models.model import (
+    DECISION_TOLERANCE,
+    DualMaps,
+    KnownSizes,
+    Model,
+    matrices_digest,
+)
 from thesis_lib.algorithms.protocols import Array, Indices
 from thesis_lib.errors import InputError
 
@@ -32,6 +38,7 @@ class SmpsModel(Model):
     def __init__(self, matrices: LinearTwoStage, sign: float = 1.0) -> None:
         assert matrices.names is not None
         self._matrices, self.names, self.fixed = matrices, matrices.names, {}
+        self.known_sizes = KnownSizes()
         self.first_stage = FirstStageColumns(
             matrices.first, list(self.names.columns[: matrices.first_size]), sign
         )
@@ -81,6 +88,9 @@ class SmpsModel(Model):
 
     def with_matrices(self, matrices: LinearTwoStage) -> "SmpsModel":
         return SmpsModel(matrices, self.first_stage.sign)
+
+    def compiled_again(self) -> "SmpsModel":
+        return self.with_matrices(self._matrices)
 
     def expected_value(self) -> "SmpsModel":
         return self.with_matrices(self._matrices.with_scenarios(self._matrices.distribution.mean[None]))
