@@ -74,16 +74,19 @@ class CvxpyModel(Model):
 
     def __init__(self, first: cp.Problem, second: cp.Problem, scenarios: Any, probabilities: Any) -> None:
         self.first, self.second = first, second
-        early, self._late = plainly(first, "first_stage"), plainly(second, "second_stage")
         data = checked_scenarios(scenarios)
-        _check_parameters(early.parameters(), self._late.parameters(), data)
         weights = checked_probabilities(in_scenario_order(probabilities, data, "probabilities"), data.count)
+        self._compile_afresh(data, weights)
+
+    def _compile_afresh(self, data: ScenarioData, probabilities: Array) -> None:
+        early, self._late = plainly(self.first, "first_stage"), plainly(self.second, "second_stage")
+        _check_parameters(early.parameters(), self._late.parameters(), data)
         self.fixed = present_values(early.parameters() + self._late.parameters(), data)
         self.first_stage = FirstStageVariables(early)
         self.known_sizes = KnownSizes()
         options = {"constrain_leading": False, "quadratic": True, "where": "second_stage"}
         self._compilation = Compilation(self._late, leading=self.first_stage.variables, **options)
-        self._compile(data, weights)
+        self._compile(data, probabilities)
 
     def _compile(self, data: ScenarioData, probabilities: Array) -> None:
         self.data, self.probabilities, first = data, probabilities, self.first_stage
@@ -106,7 +109,9 @@ class CvxpyModel(Model):
         return len(self.probabilities)
 
     def compiled_again(self) -> "CvxpyModel":
-        return self.with_stages(self.first, self.second)
+        other = copy(self)
+        other._compile_afresh(self.data, self.probabilities)
+        return other
 
     def current(self) -> "CvxpyModel":
         if not changed_parameters(self.fixed):
@@ -133,7 +138,7 @@ class CvxpyModel(Model):
     def expected_value(self) -> "CvxpyModel":
         means = {p: np.tensordot(self.probabilities, values, 1)[None] for p, values in self.data.items()}
         mean = copy(self)
-        mean._compilation = copy(self._own_compilation)  # It must have the same variables, for the same units.
+        mean._compilation = copy(self._own_compilation)  # The same units need the same variables.
         return mean.with_scenarios(ScenarioData(means))
 
     def describe(self) -> dict[str, str]:
@@ -195,6 +200,7 @@ class OracleModel(Model):
 
     def __init__(self, first: cp.Problem, oracle: RecourseOracle, probabilities: Any) -> None:
         self.first, self.oracle, early = first, oracle, plainly(first, "first_stage")
+        self._given_probabilities = copy(probabilities)  # Checking them twice would round them.
         check_fixed_parameters(early.parameters(), ())
         self.fixed = present_values(early.parameters(), ())
         self.first_stage = stage = FirstStageVariables(early)
@@ -217,7 +223,7 @@ class OracleModel(Model):
         return self.program.scenarios.count
 
     def compiled_again(self) -> "OracleModel":
-        return OracleModel(self.first, self.oracle, self.program.scenarios.probabilities)
+        return OracleModel(self.first, self.oracle, self._given_probabilities)
 
     def describe(self) -> dict[str, str]:
         return self.first_stage.describe() | {
