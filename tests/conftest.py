@@ -1,6 +1,7 @@
 import os
 import runpy
 import signal
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,6 +25,14 @@ def testsets():
     if not folder:
         pytest.skip("THESIS_LIB_TESTSETS does not name the folder of the public test sets")
     return Path(folder)
+
+
+@pytest.fixture
+def let_seconds_pass(monkeypatch):
+    """Holds the system's clock still. Time then passes only by calls of the function that this gives."""
+    moments = [time.monotonic()]
+    monkeypatch.setattr(time, "monotonic", lambda: moments[-1])
+    return lambda seconds: moments.append(moments[-1] + seconds)
 
 
 @pytest.fixture(scope="module")

@@ -45,6 +45,7 @@ def test_a_broadcast_array_beyond_memory_is_refused(value):
 
 
 def test_the_limit_of_a_container_counts(tmp_path, monkeypatch):
+    """Two files stand in for those in which the operating system gives the limit."""
     (tmp_path / "limit").write_text("8000\n")
     (tmp_path / "none").write_text("max\n")
     monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "limit", tmp_path / "none"])

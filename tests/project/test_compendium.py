@@ -177,24 +177,21 @@ def test_a_kernel_that_dies_is_named(notebook):
         execute.build(notebook, "quick", {})
 
 
-def test_a_changed_number_fails_the_check_and_a_timing_does_not(notebook):
-    execute.refresh(notebook)
-    assert execute.check([notebook]) == 0
-    notebook.write_text(notebook.read_text().replace("42 apples", "41 apples"))
-    assert execute.check([notebook]) == 1
+def test_the_check_fails_on_a_changed_number_but_not_on_a_timing_or_a_close_count(notebook, capfd):
+    def rewrite(old, new):
+        notebook.write_text(notebook.read_text().replace(old, new))
 
-
-def test_a_count_is_checked_within_its_tolerance(notebook):
-    table = 'report.table("work", pd.DataFrame({"passes": [100 + seed]}), "Work.", counts=["passes"])'
+    table = 'report.table("work", pd.DataFrame({"passes": [50 * 2]}), "Work.", counts=["passes"])'
     content = nbformat.read(notebook, as_version=4)
-    content.cells[2].source = CODE.split("report.claim")[0] + f"import pandas as pd\n{table}"
+    content.cells.append(nbformat.v4.new_code_cell(f"import pandas as pd\n{table}"))
     nbformat.write(content, notebook)
     execute.refresh(notebook)
-    for seed, status in [(10, 0), (30, 1)]:
-        content = nbformat.read(notebook, as_version=4)
-        content.cells[1].source += f"\nseed = {seed}"
-        nbformat.write(content, notebook)
-        assert execute.check([notebook]) == status
+    rewrite("50 * 2", "55 * 2")
+    assert execute.check([notebook]) == 0
+    rewrite("55 * 2", "65 * 2")
+    rewrite("42 apples", "41 apples")
+    assert execute.check([notebook]) == 1
+    assert "2 failed, 1 passed" in capfd.readouterr().out
 
 
 @pytest.mark.parametrize(

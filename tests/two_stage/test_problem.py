@@ -81,6 +81,7 @@ def test_a_gap_of_zero_ends():
 
 
 def test_wrong_multipliers_never_become_a_cut(monkeypatch):
+    """Clarabel errs on no model at will, so the fault is planted in what it returns."""
     solve = clarabel.solve
 
     def careless(program, **options):
@@ -93,9 +94,8 @@ def test_wrong_multipliers_never_become_a_cut(monkeypatch):
 
 
 def test_a_failure_that_retries_cannot_mend_names_the_scenario(monkeypatch):
+    """Clarabel fails on no model at will, so the fault is planted in what it returns."""
     problem, solve = examples.example_1(3), clarabel.solve
-    first = problem._model.first_stage
-    monkeypatch.setattr(first, "contains", lambda x: True)
     monkeypatch.setattr(
         clarabel, "solve", lambda *a, **k: replace(solve(*a, **k), status="failed", detail="NumericalError")
     )

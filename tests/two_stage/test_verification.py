@@ -1,4 +1,8 @@
-"""A method that errs is found out. The faults are planted in the table of methods."""
+"""A method that errs is found out.
+
+No model makes a method err at will, so faults are planted. The checks call the same solvers as the methods
+do, and must stay sound, so each fault goes into the answer that a method hands over.
+"""
 
 import cvxpy as cp
 import numpy as np

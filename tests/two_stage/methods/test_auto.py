@@ -1,13 +1,14 @@
 """Which structure leads "auto" to which method, and that each way ends at the same optimum."""
 
+import os
+
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import thesis_lib as tl
-from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from thesis_lib._engine.solvers.interior import path
-from thesis_lib._engine.two_stage import choice, interior
 from thesis_lib.studies import examples
 
 
@@ -33,6 +34,7 @@ def assert_solved(result, optimum, method, reason):
         (3, 10, {}, "extensive", "small"),
         (40, 100, {}, "interior_point", "sparse pattern"),
         (2, 3000, {}, "trust_region", "share bases"),
+        (20, 600, {}, "interior_point", "cuts took more work"),
         (2, 3000, {"multicut": 5}, "trust_region", "multicut"),
         (2, 3000, {"gap": 1e-10}, "trust_region", "vertex"),
     ],
@@ -47,27 +49,31 @@ def test_the_iterations_hardly_grow_with_the_number_of_parts():
     assert many <= few + 10
 
 
-def test_cuts_that_take_too_much_work_hand_over(monkeypatch):
-    monkeypatch.setattr(choice, "HEAD_START", 0.0)
-    monkeypatch.setattr(choice, "TRIAL", 0.1)
-    program = random_program(2, count=400, spread=3.0)
-    assert_solved(problem_of(program).solve(), plain_optimum(program), "interior_point", "more work")
-
-
 def test_a_general_solver_follows_a_stall(monkeypatch):
+    """No model with an optimum is sure to stall the solver, so a fault is planted: it takes no steps."""
     monkeypatch.setattr(path, "find_step", lambda *arguments: None)
     problem, optimum = newsvendor(40, 100)
     assert_solved(problem.solve(), optimum, "extensive", "stalled")
 
 
-def test_a_general_solver_takes_a_dense_factor(monkeypatch):
-    monkeypatch.setattr(interior, "MOST_OPERATIONS", 10)
-    assert_solved(examples.example_1(500).solve(), examples.example_1_optimum(500)[0], "extensive", "dense")
+def test_a_general_solver_takes_a_dense_factor():
+    """The factor of a random sparse matrix fills in."""
+    rng = np.random.default_rng(0)
+    A = sp.random_array((1000, 500), density=0.006, format="csr", rng=rng)
+    x, y, b, data = cp.Variable(), cp.Variable(500), cp.Parameter(1000), rng.normal(size=(4, 1000))
+    second = cp.Problem(cp.Minimize(cp.sum_squares(A @ y - b) + cp.sum_squares(y)))
+    problem = tl.TwoStageProblem(cp.Problem(cp.Minimize(cp.square(x))), second, {b: data})
+    optimum = np.trace(data @ np.linalg.solve(np.eye(1000) + (A @ A.T).toarray(), data.T)) / 4
+    assert_solved(problem.solve(), optimum, "extensive", "dense")
 
 
+@pytest.mark.skipif(not hasattr(os, "sysconf"), reason="the memory is read by sysconf")
 def test_cuts_take_what_does_not_fit_in_memory(monkeypatch):
-    monkeypatch.setattr(choice, "memory_bytes", lambda: 100_000)
-    assert_solved(examples.example_1(500).solve(), examples.example_1_optimum(500)[0], "level", "memory")
+    """The operating system is made to report a machine with 100 kB."""
+    problem, real = examples.example_1(500), os.sysconf
+    pages = 100_000 // real("SC_PAGE_SIZE")
+    monkeypatch.setattr(os, "sysconf", lambda name: pages if name == "SC_PHYS_PAGES" else real(name))
+    assert_solved(problem.solve(), examples.example_1_optimum(500)[0], "level", "memory")
 
 
 def test_a_checkpoint_keeps_the_method_that_wrote_it(tmp_path):

@@ -11,7 +11,6 @@ from tests.two_stage.small_models import HEATING, Supply, newsvendor
 from thesis_lib._engine.two_stage.scenario_problems import Copies
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
-from thesis_lib.algorithms import hedging
 
 METHOD = "progressive_hedging"
 
@@ -92,9 +91,8 @@ def test_a_limit_leaves_true_bounds_whatever_the_workers():
     assert (one.lower_bound, one.upper_bound) == (two.lower_bound, two.upper_bound)
 
 
-def test_a_stall_is_handed_over_and_reported(monkeypatch):
-    monkeypatch.setattr(hedging, "PATIENCE", 1)
-    model = Supply(1, count=12)
+def test_a_stall_is_handed_over_and_reported():
+    model = Supply(5)
     result = model.problem().solve(METHOD)
     assert_solved(result, model.optimum())
     assert "stalled" in result.notes[0]

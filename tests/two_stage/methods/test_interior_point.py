@@ -1,6 +1,7 @@
 """The interior-point method against extensive forms that are built without the library."""
 
 import _thread
+import itertools
 import json
 import time
 
@@ -13,9 +14,7 @@ from hypothesis import strategies as st
 import thesis_lib as tl
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from tests.two_stage.random_models import KINDS, RandomModel
-from thesis_lib._base.clock import Clock
 from thesis_lib._engine.solvers.interior import path, systems
-from thesis_lib._engine.two_stage import interior
 from thesis_lib.studies import examples
 
 SEEDS = st.integers(0, 10_000)
@@ -83,30 +82,11 @@ def test_a_wide_first_stage_with_few_sums(seed):
     assert_agrees(problem.solve("interior_point"), "optimal", whole.solve(cp.CLARABEL))
 
 
-def test_the_number_of_threads_changes_nothing(monkeypatch):
-    monkeypatch.setattr(systems, "LEAST_SHARE", 1000)
-    one, three = (examples.example_1(100).solve("interior_point", workers=count) for count in (1, 3))
+def test_the_number_of_threads_changes_nothing():
+    problem = examples.example_1(10_000)  # Large enough for the work to be shared.
+    one, three = (problem.solve("interior_point", workers=count) for count in (1, 3))
     assert one.objective == three.objective and (one.first_stage["x"] == three.first_stage["x"]).all()
-    assert_agrees(one, "optimal", examples.example_1_optimum(100)[0])
-
-
-def after_steps(monkeypatch, count, act):
-    find_step, steps = path.find_step, []
-
-    def counted(system, *arguments):
-        find_step(system, *arguments)
-        if isinstance(system, systems.LinkedSystem):
-            steps.append(1)
-            if len(steps) == count:
-                act()
-
-    monkeypatch.setattr(path, "find_step", counted)
-    return steps
-
-
-def press_ctrl_c():
-    _thread.interrupt_main()
-    time.sleep(0.5)  # until the main thread has heard it
+    assert_agrees(one, "optimal", examples.example_1_optimum(10_000)[0])
 
 
 @pytest.fixture
@@ -115,25 +95,40 @@ def linear():
     return problem_of(program), plain_optimum(program)
 
 
-@pytest.mark.parametrize("status", ["interrupted", "time_limit", "iteration_limit"])
-def test_a_stopped_solve_has_true_bounds_and_resumes(monkeypatch, tmp_path, linear, status):
-    (problem, optimum), file, clocks = linear, tmp_path / "iterate.json", []
-    whole, check = problem.solve("interior_point"), Clock.check
-    count = 3
-    monkeypatch.setattr(interior, "GRACE", 60.0)
-    monkeypatch.setattr(Clock, "check", lambda clock: (clocks.append(clock), check(clock)))
-    acts = {"interrupted": press_ctrl_c, "time_limit": lambda: clocks[-1].expire(), "iteration_limit": list}
-    after_steps(monkeypatch, count, acts[status])
-    limit = count if status == "iteration_limit" else None
-    stopped = problem.solve("interior_point", checkpoint=file, iteration_limit=limit)
+def assert_stops_and_resumes(linear, file, status, **options):
+    """The options stop the solve after its third iteration."""
+    problem, optimum = linear
+    stopped = problem.solve("interior_point", checkpoint=file, **options)
     assert stopped.status == status and stopped.lower_bound <= optimum <= stopped.upper_bound
     assert status == "iteration_limit" or stopped.upper_bound < np.inf
 
-    monkeypatch.undo()
-    steps = after_steps(monkeypatch, 0, None)
-    resumed = problem.solve("interior_point", checkpoint=file)
-    assert resumed.objective == whole.objective and len(steps) <= whole.iterations - count
+    resumed, whole = problem.solve("interior_point", checkpoint=file), problem.solve("interior_point")
+    assert resumed.objective == whole.objective and resumed.iterations <= whole.iterations - 2
     assert "came from the checkpoint" in resumed.notes[0]
+
+
+def test_an_iteration_limit_leaves_true_bounds_and_a_checkpoint(tmp_path, linear):
+    assert_stops_and_resumes(linear, tmp_path / "iterate.json", "iteration_limit", iteration_limit=3)
+
+
+def test_a_time_limit_leaves_a_decision_and_a_checkpoint(tmp_path, linear, let_seconds_pass):
+    options = {"time_limit": 250, "callback": lambda step: let_seconds_pass(100)}
+    assert_stops_and_resumes(linear, tmp_path / "iterate.json", "time_limit", **options)
+
+
+@pytest.mark.usefixtures("let_seconds_pass")
+def test_ctrl_c_leaves_a_decision_and_a_checkpoint(tmp_path, linear, monkeypatch):
+    """A callback would move the solve to the main thread, so Ctrl-C is pressed from the solver's step."""
+    find_step, steps = path.find_step, itertools.count(1)
+
+    def impatient(system, *arguments):
+        find_step(system, *arguments)
+        if isinstance(system, systems.LinkedSystem) and next(steps) == 2:
+            _thread.interrupt_main()
+            time.sleep(0.5)  # until the main thread has heard it
+
+    monkeypatch.setattr(path, "find_step", impatient)
+    assert_stops_and_resumes(linear, tmp_path / "iterate.json", "interrupted")
 
 
 def test_a_damaged_iterate_is_refused(tmp_path, linear):

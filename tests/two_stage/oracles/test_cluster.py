@@ -27,14 +27,16 @@ class Logged:
     def __init__(self, demand, log):
         self.demand, self.log, self.scenario_count = demand, log, len(demand)
 
-    def subset(self, scenarios):
-        return type(self)(self.demand[scenarios], self.log)
-
     def solve(self, x, scenarios):
         with self.log.open("a") as file:
             print(os.getpid(), self.scenario_count, self.demand[scenarios[0]], file=file)
         miss = x[0] - self.demand[scenarios]
         return tl.RecourseValues(miss**2, 2 * miss[:, None])
+
+
+class Divisible(Logged):
+    def subset(self, scenarios):
+        return type(self)(self.demand[scenarios], self.log)
 
 
 class Fragile(Logged):
@@ -44,6 +46,10 @@ class Fragile(Logged):
             fuse.unlink()
             os.kill(os.getpid(), signal.SIGKILL)
         return super().solve(x, scenarios)
+
+
+class FragileAndDivisible(Fragile, Divisible):
+    pass
 
 
 def problem_with(oracle):
@@ -60,20 +66,18 @@ def test_dask_gives_the_same_steps_as_threads(client):
 
 def test_each_worker_holds_only_its_own_blocks_and_keeps_them(client, tmp_path):
     client.wait_for_workers(2)
-    result = problem_with(Logged(np.arange(40.0), tmp_path / "log")).solve("level", workers=client)
+    result = problem_with(Divisible(np.arange(40.0), tmp_path / "log")).solve("level", workers=client)
     assert result.objective == pytest.approx(np.arange(40.0).var() + 19.5**2 / 11, rel=1e-6)
     process, held, block = np.loadtxt(tmp_path / "log").T
     assert len(set(process)) == 2 and os.getpid() not in process and set(held) == {20}
     assert len(set(zip(block, process, strict=True))) == 8 < len(block)
 
 
-@pytest.mark.parametrize("divisible", [True, False])
-def test_a_worker_killed_in_a_pass_changes_nothing(client, tmp_path, monkeypatch, divisible):
+@pytest.mark.parametrize("oracle", [Fragile, FragileAndDivisible])
+def test_a_worker_killed_in_a_pass_changes_nothing(client, tmp_path, oracle):
     client.wait_for_workers(2)
-    if not divisible:
-        monkeypatch.delattr(Logged, "subset")
     (tmp_path / "fuse").touch()
-    problem = problem_with(Fragile(np.arange(40.0), tmp_path / "log"))
+    problem = problem_with(oracle(np.arange(40.0), tmp_path / "log"))
     remote = problem.solve("level", workers=client)
     assert not (tmp_path / "fuse").exists()
     assert_same_steps(remote, problem.solve("level"))
@@ -82,7 +86,7 @@ def test_a_worker_killed_in_a_pass_changes_nothing(client, tmp_path, monkeypatch
 def test_errors_name_the_scenario_of_the_whole_problem(client, tmp_path):
     demand = np.where(np.arange(40) == 37, np.nan, 1.0)
     with pytest.raises(tl.InputError, match="scenario 37 a NaN"):
-        problem_with(Logged(demand, tmp_path / "log")).solve(workers=client)
+        problem_with(Divisible(demand, tmp_path / "log")).solve(workers=client)
 
 
 def test_a_subset_of_the_wrong_size_is_refused(client, tmp_path):

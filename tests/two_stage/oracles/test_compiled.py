@@ -34,6 +34,7 @@ def test_values_match_and_cuts_hold_elsewhere(kind, seed, complete, money):
 
 
 def test_it_settles_example_1_without_clarabel(monkeypatch):
+    """The values would be the same if Clarabel stepped in, so that solver is taken away."""
     compiled, _ = oracles(examples.example_1(200))
     monkeypatch.delattr(clarabel, "solve")
     (q, h), x = examples.example_1_data(200), np.array([1.5, 0.5])

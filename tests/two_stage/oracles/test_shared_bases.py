@@ -40,6 +40,7 @@ def test_shared_bases_give_the_costs_and_valid_cuts_of_plain_solves(seed, kinds,
 
 @pytest.mark.parametrize("kinds", [["rhs"], KINDS])
 def test_shared_bases_spare_most_solves(kinds, monkeypatch):
+    """The values do not show which scenarios HiGHS solved, so the calls of that solver are counted."""
     program = random_program(1, 2000, kinds, spread=0.5)
     calls, solve = [], HighsModel.solve
     monkeypatch.setattr(HighsModel, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
