@@ -22,7 +22,8 @@ from compendium import ROOT
 def install(source: str, scratch: Path) -> Path:
     """The Python of a new environment that holds the library and its required dependencies alone."""
     venv.create(scratch / "env")
-    python, pip = scratch / "env" / "bin" / "python", [sys.executable, "-m", "pip", "-q"]
+    venv.create(scratch / "tools", with_pip=True)
+    python, pip = scratch / "env" / "bin" / "python", [scratch / "tools" / "bin" / "pip", "-q"]
     target = f"git+{ROOT.as_uri()}"
     if source == "wheel":  # Built from a copy, so that no stale build folder can slip into it.
         copy = scratch / "source"
@@ -33,13 +34,15 @@ def install(source: str, scratch: Path) -> Path:
             shutil.copy(ROOT / name, copy)
         subprocess.run([*pip, "wheel", "--no-deps", "-w", scratch, copy], check=True)
         target = str(next(scratch.glob("*.whl")))
-    subprocess.run([*pip, "--python", python, "install", "-c", ROOT / "constraints.txt", target], check=True)
+    options = ["--no-compile", "-c", ROOT / "constraints.txt"]  # Python compiles what the pages import.
+    subprocess.run([*pip, "--python", python, "install", *options, target], check=True)
     return python
 
 
 def run_pages(python: Path, scratch: Path) -> list[str]:
     """The pages whose code failed."""
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    left_out = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+    environment = {name: value for name, value in os.environ.items() if name not in left_out}
     environment |= {"MPLBACKEND": "Agg", "THESIS_LIB_PROGRESS": "0"}
     failed = []
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]:

@@ -79,7 +79,7 @@ def test_solves_on_two_threads_change_no_setting():
         return examples.example_1(5, seed=seed).solve().objective
 
     alone = [solve(seed) for seed in range(6)]
-    with ThreadPoolExecutor(2) as pool:
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
         before = settings()
         assert list(pool.map(solve, range(6))) == alone
         assert settings() == before

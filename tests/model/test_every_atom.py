@@ -1,6 +1,6 @@
 """Everything that cvxpy exports is solved as a plain extensive form would be, or refused by name.
 
-The tests that solve take a seeded fifth of their cases, or all with THESIS_LIB_EVERY_ATOM=1. The cases take
+The tests that solve take a seeded fifth of their cases, or all with THESIS_LIB_EVERY_CASE=1. The cases take
 turns with the methods. With THESIS_LIB_EVERY_METHOD=1 every case meets them all.
 """
 
@@ -15,6 +15,7 @@ import pytest
 
 import thesis_lib as tl
 from tests.model.cvxpy_cases import CONSTRAINTS, FUNCTIONS, NESTED, NOT_CONVEX, WITH_DATA
+from tests.sampling import EVERY_CASE
 from thesis_lib._engine.model import expressions
 from thesis_lib._engine.model.compiling import compile_stage
 from thesis_lib._engine.model.rows import subgradients, violations
@@ -37,7 +38,7 @@ ELSEWHERE = """And Or Not Xor iff implies FiniteSet SvecPSD SymbolicQuadForm per
 
 def sample(cases, turn):
     """The `turn`-th fifth of the cases, so that tests with different turns meet different atoms."""
-    if os.environ.get("THESIS_LIB_EVERY_ATOM") or os.environ.get("THESIS_LIB_EVERY_METHOD"):
+    if EVERY_CASE or os.environ.get("THESIS_LIB_EVERY_METHOD"):
         return list(cases)
     return [name for name in cases if zlib.crc32(name.encode()) % 5 == turn]
 

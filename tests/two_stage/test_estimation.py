@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import thesis_lib as tl
+from tests.sampling import in_a_full_run
 from tests.two_stage.small_models import HEATING, Supply, newsvendor
 from thesis_lib.two_stage.sampling_result import SamplingResult
 
@@ -103,19 +104,6 @@ def test_the_seed_decides_and_the_workers_do_not(heating):
     assert not one.replications.equals(other.replications)
 
 
-def test_dask_gives_the_same_answer(heating):
-    distributed = pytest.importorskip("distributed")
-    conic = Supply(0, curvature=0.3).problem()
-    problem, _, demand = newsvendor([1.0])
-    cases = (heating, None), (conic, None), (problem, lambda n, rng: {demand: rng.uniform(0, 90, n)})
-    with distributed.Client(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
-    ) as client:
-        for case, sampler in cases:
-            there, here = (case.estimate(9, replications=3, sampler=sampler, workers=w) for w in (client, 1))
-            assert there.replications.equals(here.replications)
-
-
 @pytest.mark.parametrize("name", ["result.json", "result.csv"])
 @pytest.mark.parametrize("time_limit", [None, 0])
 def test_a_result_survives_saving(heating, tmp_path, name, time_limit):
@@ -202,7 +190,7 @@ def test_bad_arguments(options, message):
 
 
 @pytest.mark.parametrize(
-    ("folder", "size", "width"), [("20term", 10, 0.03), ("ssn", 20, 3), ("storm", 10, 0.001)]
+    ("folder", "size", "width"), [in_a_full_run("20term", 10, 0.03), ("ssn", 20, 3), ("storm", 10, 0.001)]
 )
 def test_intervals_overlap_the_published_estimates(testsets, folder, size, width):
     with open(testsets / "smps" / "expected.csv") as file:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import thesis_lib as tl
 from tests.formats.smps import bakery
+from tests.sampling import half_of
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from tests.two_stage.plants import KINDS, Plants, solve
 from tests.two_stage.random_models import RandomModel
@@ -22,7 +23,7 @@ SENSES = st.sampled_from([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 UNITS = st.sampled_from([(1.0, 1.0), (1.0, 1.0), (1e-3, 1e6), (1e7, 1e2), (1e5, 1e9)])
 
 
-@settings(max_examples=12)
+@half_of(12)
 @given(st.sampled_from(KINDS), st.sampled_from(METHODS), st.integers(0, 999), SENSES, st.booleans(), UNITS)
 def test_first_stage_duals_are_those_of_the_extensive_form(kind, method, seed, senses, complete, units):
     tonne, euro = units
@@ -60,7 +61,7 @@ def market(seed, curvature, count, sense=1, mw=1.0, euro=1.0):
     return problem, rows, made, (build, run, demands, p / p.sum())
 
 
-@settings(max_examples=20)
+@half_of(20)
 @given(
     st.integers(0, 999),
     st.sampled_from([0, 0.2]),

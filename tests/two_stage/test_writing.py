@@ -7,11 +7,12 @@ import highspy
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import thesis_lib as tl
 from tests.formats.smps.bakery import CORE, stoch, write
+from tests.sampling import half_of
 
 
 def by_highs(path):
@@ -71,7 +72,7 @@ def random_problem(seed, maximize, whole, count):
 
 
 @each_reader
-@settings(max_examples=8)
+@half_of(8)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.integers(1, 3))
 def test_random_models(tmp_path_factory, reader, seed, maximize, whole, count):
     problem, optimum = random_problem(seed, maximize, whole, count)

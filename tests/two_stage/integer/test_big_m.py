@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import thesis_lib as tl
+from tests.sampling import half_of
 from tests.two_stage.integer.switched_plants import Plants
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from thesis_lib._engine.model.matrices import LinearTwoStage
@@ -112,7 +113,7 @@ def with_switches(program, rng, big_m):
     )
 
 
-@settings(max_examples=30)
+@half_of(30)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from(["b", "by"]), st.booleans())
 def test_tightening_keeps_the_optimum(seed, complete, integer, with_cutoff):
     plain = random_program(seed, 3, complete=complete, integer=integer, spread=0.5)

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thesis_lib as tl
+from tests.sampling import half_of
 from tests.two_stage.integer.switched_plants import Plants
 from tests.two_stage.linear.programs import plain_cost, plain_optimum, problem_of, random_program
 from thesis_lib._engine.two_stage.integer.primal_heuristic import primal_heuristic, representatives
@@ -58,7 +59,7 @@ def test_conic_models_without_an_optimum(method):
         assert problem.solve(method).status == status
 
 
-@settings(max_examples=15)
+@half_of(15)
 @given(SEEDS, st.booleans(), st.sampled_from("xbm"))
 def test_in_out_cuts_reach_the_optimum(seed, complete, integer):
     program = random_program(seed, 6, complete=complete, integer=integer, n1=6, spread=0.5)

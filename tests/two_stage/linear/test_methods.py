@@ -4,14 +4,15 @@ import _thread
 import threading
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.sampling import half_of
 from tests.two_stage.linear.programs import plain_cost, plain_optimum, problem_of, random_program
-from thesis_lib import InputError
-from thesis_lib._engine.two_stage.integer import first_stage as integer_master
+from thesis_lib import InputError, TwoStageProblem
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "extensive"]
 SEEDS = st.integers(0, 10**6)
@@ -33,35 +34,40 @@ def check(program, method, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=12)
+@half_of(12)
 @given(SEEDS, st.booleans(), GROUPS, st.sampled_from([None, "ev", "ws", "sample"]))
 def test_continuous(method, seed, complete, multicut, warm_start):
     program = random_program(seed, complete=complete, spread=0.5)
     check(program, method, multicut=multicut, warm_start=warm_start)
 
 
-@settings(max_examples=25)
+@half_of(25)
 @given(SEEDS, st.booleans(), GROUPS, st.sampled_from(METHODS), st.sampled_from("xbm"))
 def test_integer_first_stage(seed, complete, multicut, method, integer):
     check(random_program(seed, complete=complete, integer=integer, spread=0.5), method, multicut=multicut)
 
 
-@settings(max_examples=8)
-@given(SEEDS, st.booleans(), st.sampled_from([0, 2]))
-def test_the_integer_master_in_highs(seed, complete, nodes):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(integer_master, "_MAX_NODES", nodes)
-        check(random_program(seed, complete=complete, integer="x", spread=0.5), "trust_region")
+@pytest.mark.parametrize("complete", [True, False])
+def test_a_master_with_too_many_nodes_is_still_solved(complete):
+    """Plain branching needs billions of nodes to learn that 17 and a half items cannot be taken."""
+    taken, short, need = cp.Variable(35, boolean=True), cp.Variable(nonneg=True), cp.Parameter()
+    first = cp.Problem(cp.Minimize(-cp.sum(taken)), [2 * cp.sum(taken) <= 35])
+    rows = [taken[0] + taken[1] + short >= need, short <= (5 if complete else 1)]
+    problem = TwoStageProblem(first, cp.Problem(cp.Minimize(3 * short), rows), {need: [1.0, 3.0]})
+    result = problem.solve("trust_region", time_limit=100)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-17 + 1.5))
+    assert (result.history.lower_bound <= -15.5 + 1e-5).all()
+    assert problem.evaluate(result.first_stage).attrs["expected"] == pytest.approx(result.objective)
 
 
-@settings(max_examples=15)
+@half_of(15)
 @given(SEEDS, st.booleans(), GROUPS, st.sampled_from(METHODS))
 def test_integer_recourse(seed, complete, multicut, method):
     program = random_program(seed, 4, complete=complete, integer="by", spread=0.5)
     check(program, method, multicut=multicut)
 
 
-@settings(max_examples=20)
+@half_of(20)
 @given(SEEDS, st.sampled_from(METHODS))
 def test_a_first_stage_without_bounds(seed, method):
     program = random_program(seed, 6)

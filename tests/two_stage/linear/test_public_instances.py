@@ -5,8 +5,9 @@ import csv
 import pytest
 
 import thesis_lib as tl
+from tests.sampling import in_a_full_run
 
-SMALL = ["lands", "lands-blocks", "bl42", "pgp2", "chem", "pltexpa-2-6", "pltexpa-2-16", "env-15", "4node-16"]
+SMALL = ["lands", "lands-blocks", "bl42", "pgp2", "chem", "pltexpa-2-6", "pltexpa-2-16", "env-15"]
 SMALL += ["baa99", "dakota"]
 LARGER = ["farmer", "env-1200", "env-8232", "4node-1024", "stormg2-27", "stormg2-125", "sslp_5_25-50"]
 
@@ -29,7 +30,7 @@ def expected(problem, row):
     return float(row["value"]) if row["expect"] == "optimal" else problem.solve("extensive").objective
 
 
-@pytest.mark.parametrize("name", SMALL + LARGER)
+@pytest.mark.parametrize("name", [*SMALL, "4node-16", *LARGER])
 def test_auto_finds_the_published_optimum(instance, name):
     files, row = instance(name)
     problem = tl.read_smps(*files)
@@ -37,7 +38,7 @@ def test_auto_finds_the_published_optimum(instance, name):
     assert result.status == "optimal" and result.objective == pytest.approx(expected(problem, row), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", [*SMALL, in_a_full_run("4node-16")])
 def test_each_method_matches(instance, name):
     files, row = instance(name)
     problem = tl.read_smps(*files)

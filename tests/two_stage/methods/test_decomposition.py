@@ -3,11 +3,12 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import thesis_lib as tl
+from tests.sampling import half_of
 from tests.two_stage.random_models import KINDS, RandomModel
 from thesis_lib.studies import examples
 
@@ -68,7 +69,7 @@ def test_example_2_matches_plain_cvxpy():
 
 @pytest.mark.parametrize("complete", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=8)
+@half_of(8)
 @given(
     seed=st.integers(0, 10_000),
     options=st.sampled_from(VARIANTS),

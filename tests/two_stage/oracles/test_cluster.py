@@ -12,6 +12,7 @@ import pytest
 import thesis_lib as tl
 from tests.two_stage.linear.programs import problem_of, random_program
 from tests.two_stage.methods.test_checkpoints import assert_same_steps
+from tests.two_stage.small_models import HEATING, Supply, newsvendor
 from thesis_lib._engine.two_stage.oracles.passes import oracle_for
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
@@ -62,6 +63,15 @@ def test_dask_gives_the_same_steps_as_threads(client):
     assert remote.choices["workers"] == "Dask"
     assert_same_steps(remote, problem.solve("level", warm_start="sample"))
     assert "local threads" in problem.solve("extensive", workers=client, time_limit=0).notes[0]
+
+
+def test_dask_gives_the_same_estimates(client):
+    heating, conic = tl.read_smps(HEATING / "heating.cor"), Supply(0, curvature=0.3).problem()
+    problem, _, demand = newsvendor([1.0])
+    cases = (heating, None), (conic, None), (problem, lambda n, rng: {demand: rng.uniform(0, 90, n)})
+    for case, sampler in cases:
+        there, here = (case.estimate(9, replications=3, sampler=sampler, workers=w) for w in (client, 1))
+        assert there.replications.equals(here.replications)
 
 
 def test_each_worker_holds_only_its_own_blocks_and_keeps_them(client, tmp_path):

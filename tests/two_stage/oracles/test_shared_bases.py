@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.sampling import half_of
 from tests.two_stage.linear.programs import KINDS, plain_cost, problem_of, random_program
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.two_stage.oracles.shared_bases import SimplexOracle
@@ -14,7 +15,7 @@ def oracle_of(program, **options):
     return SimplexOracle(problem_of(program)._model.program, Search(Settings(**options)))
 
 
-@settings(max_examples=25)
+@half_of(25)
 @given(st.integers(0, 10**6), st.lists(st.sampled_from(KINDS), unique=True), st.booleans())
 def test_shared_bases_give_the_costs_and_valid_cuts_of_plain_solves(seed, kinds, complete):
     program = random_program(seed, 200, kinds, complete)

@@ -5,11 +5,12 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import thesis_lib as tl
+from tests.sampling import half_of
 from tests.two_stage.units.other_units import Restated
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "progressive_hedging", "extensive"]
@@ -184,7 +185,7 @@ def test_an_oracle_in_other_units(unit, money, method):
     assert (result.status, result.objective) == ("optimal", pytest.approx(money * QUADRATIC, rel=3e-6, abs=0))
 
 
-@settings(max_examples=30)
+@half_of(30)
 @given(st.integers(0, 10**6))
 @example(1987)  # The pilot sees a fourth power far smaller than the other scenarios have it.
 def test_random_models_in_random_units(seed):
