@@ -1,8 +1,8 @@
 """A solution held against the user's own expressions, whatever became of them on the way to a solver.
 
 A violation is tolerated if moving the continuous variables by a millionth of their sizes changes the row by
-as much. That is the same test in all units and for every atom. Integers are rounded and stay put, so a big M
-buys no tolerance.
+as much. That is the same test in all units and for every atom. Integers are rounded and stay put, so a large
+M does not loosen the check.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
