@@ -23,9 +23,8 @@ from thesis_lib._engine.chance.slacks import (
 )
 from thesis_lib._engine.chance.statement import ScenarioArrays, Statement, is_random
 from thesis_lib._engine.model.compiling import compile_stage
-from thesis_lib._engine.model.conic_oracle import ConicOracle
+from thesis_lib._engine.model.conic_oracle import ConicOracle, Structure, Subproblems, elastic_stage
 from thesis_lib._engine.model.stage import Stage
-from thesis_lib._engine.model.subproblems import Structure, Subproblems, elastic_stage
 from thesis_lib._engine.model.units.scaling import Scaling, Units
 from thesis_lib._engine.model.units.sizes import Sample, fitted
 from thesis_lib._engine.model.variables import Layout

@@ -6,7 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from thesis_lib._engine.model.expressions import Array, dense
+from thesis_lib._engine.model.expressions import dense
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
 
 _AFFINE = """

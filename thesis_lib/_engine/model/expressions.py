@@ -5,9 +5,13 @@ where nothing random lies below. Nothing is written to a leaf's `value`, so thre
 
 Outside its domain a convex function of the variables is +inf and a concave one is -inf, as in the
 conic form that a solver sees. (cvxpy's own `value` gives, for example, inv_pos(-1) = -1.)
+
+As in their conic forms, the functions of a semidefinite matrix look at its symmetric part. Eigenvalues that
+are negative only by a solver's tolerance count as zero.
 """
 
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from fractions import Fraction
 from typing import Any
 
@@ -17,14 +21,17 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
-from numpy.typing import ArrayLike, NDArray
-from scipy.special import logsumexp
+from numpy.typing import ArrayLike
+from scipy.special import entr, logsumexp
 
-from thesis_lib._engine.model import domains, matrix_atoms
-from thesis_lib._engine.model.domains import DOMAIN_TOLERANCE, extended, snapped
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
 
-Array = NDArray[np.float64]
+# Solvers return points this far outside a domain such as x >= 0. They count as on its boundary.
+DOMAIN_TOLERANCE = 1e-7
+
+# That of the evaluation that this thread is in.
+_tolerance = ContextVar("tolerance", default=DOMAIN_TOLERANCE)
 
 
 def evaluate(
@@ -43,12 +50,12 @@ def evaluate(
     known = {id(leaf): dense(value).reshape(1, *leaf.shape) for leaf, value in (values or {}).items()}
     known |= {id(leaf): data for leaf, data in scenarios.items()}
     count = len(next(iter(scenarios.values()))) if scenarios else 1
-    outer = domains.tolerance.set(domain_tolerance)
+    outer = _tolerance.set(domain_tolerance)
     try:
         with np.errstate(all="ignore"):
             result = _walk(expression, known)
     finally:
-        domains.tolerance.reset(outer)
+        _tolerance.reset(outer)
     return result if len(result) == count else np.broadcast_to(result, (count, *expression.shape))
 
 
@@ -93,7 +100,7 @@ def _atom(node: Any, known: dict[int, Array]) -> Array:
         args.append(_walk(node.p, known))
     if isinstance(node, Wrap):
         return args[0]
-    if name in matrix_atoms.CONIC_ONLY and not node.variables():
+    if name in _CONIC_ONLY and not node.variables():
         return _one_by_one(node, *args)
     if name in _RULES:
         return _RULES[name](node, *args)
@@ -105,11 +112,11 @@ def _atom(node: Any, known: dict[int, Array]) -> Array:
 def _perspective(node: Any, known: dict[int, Array]) -> Array:
     """s f(x / s). Where s is zero, a tiny s gives the limit."""
     s, *xs = (_walk(arg, known) for arg in node.args)
-    s = snapped(s).reshape(-1)
+    s = _snapped(s).reshape(-1)
     scale = np.where(s == 0, 1e-100, s)
     inner = {id(parameter): _walk(parameter, known) for parameter in node.f.parameters()}
     inner |= {id(v): x / scale.reshape(-1, *[1] * v.ndim) for v, x in zip(node.args[1:], xs, strict=True)}
-    return extended(node, scale * _walk(node.f, inner).reshape(-1), s < 0)
+    return _extended(node, scale * _walk(node.f, inner).reshape(-1), s < 0)
 
 
 def _one_by_one(node: Any, *args: Array) -> Array:
@@ -129,13 +136,13 @@ def _elementwise(node: Any, *args: Array) -> Array:
 
 
 def _on_orthant(node: Any, *args: Array) -> Array:
-    value = _elementwise(node, *map(snapped, args))
-    return extended(node, value, np.isnan(value))
+    value = _elementwise(node, *map(_snapped, args))
+    return _extended(node, value, np.isnan(value))
 
 
 def _logarithm(node: Any, x: Array) -> Array:
     value = _elementwise(node, x)
-    return extended(node, value, np.isnan(value))
+    return _extended(node, value, np.isnan(value))
 
 
 def _power(node: Any, x: Array, p: Array) -> Array:
@@ -150,8 +157,8 @@ def _power(node: Any, x: Array, p: Array) -> Array:
     whole_line = exponent % 2 == 0 if type(node).__name__ == "Power" else numerator.bit_count() == 1
     if exponent > 1 and whole_line:
         return np.abs(x) ** exponent
-    x = snapped(x)
-    return extended(node, x**exponent, x < 0)
+    x = _snapped(x)
+    return _extended(node, x**exponent, x < 0)
 
 
 def _huber(node: Any, x: Array, threshold: Array) -> Array:
@@ -232,14 +239,14 @@ def _pnorm(node: Any, x: Array) -> Array:
         return np.sqrt(_squares(x))
     if p >= 1:
         return np.linalg.norm(x, p, axis=-1)
-    x = snapped(x)
+    x = _snapped(x)
     return np.where((x < 0).any(axis=-1), -np.inf, np.linalg.norm(x, p, axis=-1))
 
 
 def _quad_over_lin(node: Any, x: Array, y: Array) -> Array:
     top = _squares(_reduced_last(node, x))
-    y = snapped(y).reshape(len(y), *[1] * (top.ndim - 1))
-    return extended(node, np.where(top == 0, 0.0, top / y), y < 0)
+    y = _snapped(y).reshape(len(y), *[1] * (top.ndim - 1))
+    return _extended(node, np.where(top == 0, 0.0, top / y), y < 0)
 
 
 def _quad_form(node: Any, x: Array, matrix: Array) -> Array:
@@ -277,8 +284,8 @@ def _geo_mean(node: Any, x: Array) -> Array:
     kept = moved.reshape(*moved.shape[: -len(axes)], -1)[..., node._keep]
     if len(node.w) == 1:
         return kept
-    kept = snapped(kept)
-    return extended(node, np.prod(kept ** np.array(node.w, float), axis=-1), (kept < 0).any(axis=-1))
+    kept = _snapped(kept)
+    return _extended(node, np.prod(kept ** np.array(node.w, float), axis=-1), (kept < 0).any(axis=-1))
 
 
 def _convolution(node: Any, *args: Array) -> Array:
@@ -289,6 +296,107 @@ def _convolution(node: Any, *args: Array) -> Array:
     return total
 
 
+def _snapped(x: Array) -> Array:
+    return np.where((x < 0) & (x > -_tolerance.get()), 0.0, x)
+
+
+def _extended(node: Any, value: Array, outside: Any) -> Array:
+    """Give a function of the variables its infinite value outside its domain."""
+    if not np.any(outside) or not node.variables():
+        return value
+    return np.where(outside, np.inf if node.is_atom_convex() else -np.inf, value)
+
+
+# Functions of matrices, on arrays whose last two axes hold the matrices
+
+
+def quadrature_excess(x: Array, y: Array, z: Array, nodes: int, roots: int) -> Array:
+    """The largest eigenvalue of -X^(1/2) r(X^(-1/2) Y X^(-1/2)) X^(1/2) - Z, or of -X or -Y.
+
+    r is the rational logarithm. This is the violation of RelEntrConeQuad and OpRelEntrConeQuad.
+    """
+    values, vectors = _spectrum(x)
+    sizes = np.sqrt(values.clip(DOMAIN_TOLERANCE**2))
+    root, inverse = _of_spectrum(sizes, vectors), _of_spectrum(1 / sizes, vectors)
+    ratios, axes = _spectrum(inverse @ y @ inverse)
+    logarithms = _rational_log(ratios.clip(0), nodes, roots)
+    excess = _spectrum(-root @ _of_spectrum(logarithms, axes) @ root - z)[0][..., -1]
+    return np.maximum(excess, -np.minimum(values[..., 0], _spectrum(y)[0][..., 0]))
+
+
+def _rational_log(x: Array, nodes: int, roots: int) -> Array:
+    """cvxpy's approximation of the logarithm: Gauss-Legendre quadrature, after repeated square roots."""
+    t, weights = np.polynomial.legendre.leggauss(nodes)
+    steps = x[..., None] ** (0.5**roots) - 1
+    return 2**roots * (steps / ((t + 1) / 2 * steps + 1)) @ weights / 2
+
+
+def _spectrum(matrices: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues and the eigenvectors of the symmetric parts; NaN for a matrix that is not finite."""
+    finite: Any = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(finite, matrices + matrices.swapaxes(-2, -1), 0.0) / 2)
+    return np.where(finite[..., 0], values, np.nan), vectors
+
+
+def _of_spectrum(values: Array, vectors: Array) -> Array:
+    return (vectors * values[..., None, :]) @ vectors.swapaxes(-2, -1)
+
+
+def _semidefinite(matrices: Array) -> tuple[Array, Array, Any]:
+    """The spectrum with no negative eigenvalue, and which matrices are not semidefinite."""
+    values, vectors = _spectrum(matrices)
+    outside = values[..., 0] < -_tolerance.get() * np.maximum(1, values[..., -1])
+    return values.clip(0), vectors, outside
+
+
+def _is_asymmetric(x: Array) -> Any:
+    size = np.maximum(1, np.abs(x).max(axis=(-2, -1)))
+    return np.abs(x - x.swapaxes(-2, -1)).max(axis=(-2, -1)) > 10 * _tolerance.get() * size
+
+
+def _largest_eigenvalues(x: Array, count: float) -> Array:
+    """The conic form demands symmetry here."""
+    outside = _is_asymmetric(x) | ~np.isfinite(x).all(axis=(-2, -1))
+    values = np.linalg.eigvalsh(np.where(outside[..., None, None], 0.0, x + x.swapaxes(-2, -1)) / 2)
+    return np.where(outside, np.inf, values[..., ::-1] @ np.clip(count - np.arange(x.shape[-1]), 0, 1))
+
+
+def _singular_values(x: Array) -> Array:
+    finite: Any = np.isfinite(x).all(axis=(-2, -1), keepdims=True)
+    return np.where(finite[..., 0], np.linalg.svd(np.where(finite, x, 0.0), compute_uv=False), np.inf)
+
+
+def _matrix_frac(node: Any, x: Array, matrix: Array) -> Array:
+    values, vectors, outside = _semidefinite(matrix)
+    squares = ((vectors.swapaxes(1, 2) @ x.reshape(len(x), x.shape[1], -1)) ** 2).sum(axis=-1)
+    negligible = (values == 0) & (squares <= DOMAIN_TOLERANCE**2 * squares.sum(axis=1, keepdims=True))
+    total = np.where(negligible, 0.0, squares / values).sum(axis=1)
+    return np.where(outside | _is_asymmetric(matrix), np.inf, total)
+
+
+def _entropy(node: Any, x: Array) -> Array:
+    values, _, outside = _semidefinite(x)
+    terms = entr(values)
+    if node.quad_approx:
+        terms = values * _rational_log(1 / values.clip(DOMAIN_TOLERANCE**2), *node.quad_approx)
+    return np.where(outside, -np.inf, terms.sum(axis=-1))
+
+
+def _relative_entropy(node: Any, x: Array, y: Array) -> Array:
+    """tr X (log X - log Y), with the rational logarithm of the conic form."""
+    (a, u, x_outside), (b, v, y_outside) = _semidefinite(x), _semidefinite(y)
+    weights = a[:, :, None] * (u.swapaxes(1, 2) @ v) ** 2
+    ratios = b[:, None, :] / a[:, :, None].clip(DOMAIN_TOLERANCE**2)
+    terms = weights * _rational_log(ratios, *node.quad_approx)
+    return np.where(x_outside | y_outside, np.inf, -terms.sum(axis=(1, 2)))
+
+
+def _kron(node: Any, left: Array, right: Array) -> Array:
+    return left[:, :, None, :, None] * right[:, None, :, None, :]
+
+
+# Of data alone, these have cvxpy's own value, which knows no conic form and no approximation.
+_CONIC_ONLY = ("log_det", "tr_inv", "MatrixFrac", "von_neumann_entr", "quantum_rel_entr")
 _BROADCASTING = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 _MOVING = ("special_index", "reshape", "transpose", "Hstack", "Vstack", "Concatenate", "upper_tri")
 _RULES: dict[str, Callable[..., Array]] = {
@@ -317,8 +425,18 @@ _RULES: dict[str, Callable[..., Array]] = {
     "cumprod": _running(np.multiply),
     "dotsort": _dotsort,
     "imag": lambda node, x: np.zeros_like(x),
-    "xexp": lambda node, x: extended(node, x * np.exp(x), snapped(x) < 0),
+    "xexp": lambda node, x: _extended(node, x * np.exp(x), _snapped(x) < 0),
     **dict.fromkeys(("GeoMean", "GeoMeanApprox"), _geo_mean),
     **dict.fromkeys(("conv", "convolve"), _convolution),
-    **matrix_atoms.RULES,
+    "Trace": lambda node, x: np.trace(x, axis1=-2, axis2=-1),
+    "kron": _kron,
+    "lambda_max": lambda node, x: _largest_eigenvalues(x, 1),
+    "lambda_sum_largest": lambda node, x: _largest_eigenvalues(x, node.k),
+    "sigma_max": lambda node, x: _singular_values(x)[..., 0],
+    "normNuc": lambda node, x: _singular_values(x).sum(axis=-1),
+    "log_det": lambda node, x: np.log(_semidefinite(x)[0]).sum(axis=-1),
+    "tr_inv": lambda node, x: (1 / np.abs(_semidefinite(x)[0])).sum(axis=-1),
+    "MatrixFrac": _matrix_frac,
+    "von_neumann_entr": _entropy,
+    "quantum_rel_entr": _relative_entropy,
 }

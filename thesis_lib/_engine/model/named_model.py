@@ -18,8 +18,8 @@ from cvxpy.expressions.leaf import Leaf
 
 from thesis_lib._base.labels import is_numbering, label_text, labels_of
 from thesis_lib._base.scenario_data import ScenarioData
-from thesis_lib._engine.model.expressions import Array
 from thesis_lib._engine.model.restating import restated
+from thesis_lib.algorithms.protocols import Array
 
 LONGEST_TEXT = 80
 _BY_ENTRY = (Elementwise, kinds.Inequality, kinds.Equality, kinds.NonNeg, kinds.NonPos, kinds.Zero)

@@ -24,9 +24,10 @@ from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from thesis_lib._engine.model.catalog import check_class, name_of, shown
-from thesis_lib._engine.model.expressions import Array, dense, evaluate
+from thesis_lib._engine.model.expressions import dense, evaluate
 from thesis_lib._engine.model.first_release import is_first_release
 from thesis_lib._engine.model.lifting import rebuilt, substituted
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
 
 Values = dict[cp.Variable, Array]

@@ -10,9 +10,9 @@ from cvxpy import constraints as kinds
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from thesis_lib._engine.model.expressions import Array, dense, evaluate
+from thesis_lib._engine.model.expressions import dense, evaluate, quadrature_excess
 from thesis_lib._engine.model.lifting import rebuilt
-from thesis_lib._engine.model.matrix_atoms import quadrature_excess
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError
 
 

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 from numpy.typing import NDArray
 
-from thesis_lib._engine.model.expressions import Array, dense
+from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.lifting import has_parametric_bounds
+from thesis_lib.algorithms.protocols import Array
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD")
 

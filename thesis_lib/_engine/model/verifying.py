@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from thesis_lib._engine.model.expressions import Array, evaluate
+from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.lifting import parametric_bounds
 from thesis_lib._engine.model.rows import violations
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.variables import Layout
+from thesis_lib.algorithms.protocols import Array
 
 TOLERANCE = 1e-6
 ROUNDING = 1e-13  # by which integers move, for the rounding errors of their rows

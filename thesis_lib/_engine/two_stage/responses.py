@@ -12,9 +12,9 @@ import numpy as np
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.progress import Progress
+from thesis_lib._engine.model.conic_oracle import Structure, Subproblems
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Mask, Stage
-from thesis_lib._engine.model.subproblems import Structure, Subproblems
 from thesis_lib._engine.two_stage.multipliers import extensive_multipliers
 from thesis_lib._engine.two_stage.oracles.passes import oracle_for, reactions
 from thesis_lib._engine.two_stage.search import Search, may_keep

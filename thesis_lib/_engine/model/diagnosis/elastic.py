@@ -16,13 +16,12 @@ import scipy.sparse as sp
 
 from thesis_lib._engine.model.compiling import compile_stage
 from thesis_lib._engine.model.cone_programs import Mask, Switchable, with_columns, with_fixed
-from thesis_lib._engine.model.conic_oracle import ConicOracle
+from thesis_lib._engine.model.conic_oracle import ConicOracle, widened
 from thesis_lib._engine.model.diagnosis.implied import with_implied_constraints
 from thesis_lib._engine.model.duals import can_move, loosened, slack_shape
 from thesis_lib._engine.model.named_model import NamedModel, item_text, origin_of
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Indices, Stage
-from thesis_lib._engine.model.subproblems import widened
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.units.sizes import Sample, Sizes, fitted
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, interior_point, rows_of

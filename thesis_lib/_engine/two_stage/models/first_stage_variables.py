@@ -11,8 +11,7 @@ import numpy as np
 
 from thesis_lib._base.display import abridged
 from thesis_lib._engine.model.compiling import Compilation, changed_parameters, present_values
-from thesis_lib._engine.model.domains import DOMAIN_TOLERANCE
-from thesis_lib._engine.model.expressions import dense, evaluate
+from thesis_lib._engine.model.expressions import DOMAIN_TOLERANCE, dense, evaluate
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.model.verifying import Solution, Violation

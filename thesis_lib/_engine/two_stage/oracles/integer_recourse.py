@@ -7,8 +7,8 @@ from scipy import sparse
 
 from thesis_lib._base.clock import Stopped
 from thesis_lib._engine.model.cone_programs import with_fixed, with_rows
+from thesis_lib._engine.model.conic_oracle import Answers
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.subproblems import Answers
 from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
 from thesis_lib._engine.solvers.highs import Status
 from thesis_lib._engine.solvers.linear import LinearProgram

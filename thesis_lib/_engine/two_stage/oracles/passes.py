@@ -8,10 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from thesis_lib._base.threads import in_order
-from thesis_lib._engine.model.conic_oracle import ConicOracle
+from thesis_lib._engine.model.conic_oracle import Answers, ConicOracle
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.scenarios import Scenarios
-from thesis_lib._engine.model.subproblems import Answers
 from thesis_lib._engine.two_stage.oracles.cluster import Cluster
 from thesis_lib._engine.two_stage.oracles.integer_recourse import IntegerOracle
 from thesis_lib._engine.two_stage.oracles.shared_bases import SimplexOracle

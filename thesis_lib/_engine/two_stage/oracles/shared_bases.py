@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 
 from thesis_lib._base.threads import one_blas_thread
+from thesis_lib._engine.model.conic_oracle import Answers
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.subproblems import Answers
 from thesis_lib._engine.two_stage.oracles.basis import Basis, StandardForm
 from thesis_lib._engine.two_stage.oracles.linear_stage import LinearBatch, ScenarioSolver, SecondStage
 from thesis_lib._engine.two_stage.search import Search
