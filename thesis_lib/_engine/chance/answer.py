@@ -141,8 +141,7 @@ Solver = Callable[[Statement, Options], Answer]
 
 def by_variable(layout: Layout, vectors: Array) -> dict[cp.Variable, Array]:
     """The inverse of `Answer.vectors`."""
-    padded = np.pad(vectors, [(0, 0), (0, 1)])  # The last column stands for entries that are always zero.
-    return {variable: padded[:, layout.columns(variable)] for variable in layout.variables}
+    return {variable: layout.values_of(variable, vectors) for variable in layout.variables}
 
 
 def better_of(earlier: Answer, later: Answer, statement: Statement) -> Answer:

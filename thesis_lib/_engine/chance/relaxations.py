@@ -17,13 +17,8 @@ from scipy.optimize import nnls
 
 from thesis_lib._base.clock import Stopped
 from thesis_lib._engine.chance.scaled_model import ScaledModel
-from thesis_lib._engine.chance.solver_calls import (
-    LARGE,
-    highs_outcome,
-    linear_program,
-    solve_integer,
-    solve_program,
-)
+from thesis_lib._engine.chance.solver_calls import LARGE, highs_outcome, solve_integer, solve_program
+from thesis_lib._engine.model.cone_programs import in_highs
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, column_bounds, rows_of
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.algorithms.discarding import Trials
@@ -144,7 +139,7 @@ class HighsRelaxation(ConicRelaxation):
 
     def __init__(self, model: ScaledModel, time_left: Callable[[], float]) -> None:
         super().__init__(model, time_left)
-        self._highs = linear_program(model.base_program(), presolve="off")
+        self._highs = in_highs(model.base_program(), tolerance=1e-10, presolve="off")
         self._top = self._highs.shape[0]
         self._is_large = len(model.base.row) + 10 * len(model.cost) > LARGE
 

@@ -1,12 +1,12 @@
 """One solve of a program with cuts, by HiGHS or Clarabel, which gives a multiplier for each cut."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from thesis_lib._engine.model.cone_programs import in_highs
 from thesis_lib._engine.solvers import clarabel
-from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.algorithms.pooling import RelaxedSolution
@@ -38,7 +38,9 @@ def solve_program(
     A large solve hears Ctrl-C, and asks `is_over` whether another thread has heard it.
     """
     if is_polyhedral(program.cones) and not interior:
-        return highs_outcome(linear_program(program), rows, time_limit, is_large=program.A.nnz > LARGE)
+        return highs_outcome(
+            in_highs(program, tolerance=1e-10), rows, time_limit, is_large=program.A.nnz > LARGE
+        )
     solution = clarabel.solve(program, tolerance=1e-9, time_limit=time_limit, stop=is_over)
     if solution.is_solved(1e-7):
         # An interior point gives every row a small multiplier. Only one far below its slack is surely noise.
@@ -73,11 +75,6 @@ def solve_integer(
     if len(rows) and not multipliers.any():  # A cut may still bar a better integer point.
         multipliers[slacks.argmin()] = 1.0
     return RelaxedSolution("optimal", mixed.value, mixed.x, multipliers)
-
-
-def linear_program(program: ConeProgram, **options: Any) -> HighsModel:
-    lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
-    return HighsModel(program.c, program.A, lower, program.b, tolerance=1e-10, **options)
 
 
 def highs_outcome(

@@ -14,18 +14,18 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.slacks import EvaluatedSlacks
 from thesis_lib._engine.chance.solver_calls import solve_program
 from thesis_lib._engine.chance.statement import BlackBox
 from thesis_lib._engine.model.catalog import shown
+from thesis_lib._engine.model.cone_programs import least_shift
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.model.verifying import TOLERANCE, Solution, Violation
-from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral
+from thesis_lib._engine.solvers.cones import Array, is_polyhedral
 
 _FAR = 1e3  # From its unit, for a variable or the objective.
 _NEGLIGIBLE, _COARSE = 1e-4, 1e-2  # Shares of a row's spread.
@@ -150,7 +150,7 @@ def _on_infeasibility(run: Run) -> AnswerCheck:
             "The solver calls the problem infeasible, but finds a point without the objective.", seen=found.z
         )
     program = model.program(pool.relaxation.cuts)[0]
-    least = solve_program(_shifted(program), time_limit=run.time_left(), interior=True)
+    least = solve_program(least_shift(program), time_limit=run.time_left(), interior=True)
     run.time_left()
     if least.status == "infeasible" or model.is_integer:  # The equations clash, or a search has proven it.
         return AnswerCheck()
@@ -162,17 +162,6 @@ def _on_infeasibility(run: Run) -> AnswerCheck:
         )
     is_far = not is_polyhedral(program.cones) and np.abs(least.z).max() > _FAR
     return AnswerCheck(is_doubtful=bool(is_far), seen=seen)
-
-
-def _shifted(program: ConeProgram) -> ConeProgram:
-    """Minimize t >= 0 with b + t e - A x in K, for e inside K. Its multipliers are Farkas's certificate."""
-    shift = sp.csc_array(-interior_point(program.cones)[:, None])
-    return ConeProgram(
-        c=np.append(np.zeros(len(program.c)), 1.0),
-        A=sp.block_array([[program.A, shift], [None, -np.ones((1, 1))]], format="csc"),
-        b=np.append(program.b, 0.0),
-        cones=(*program.cones, Cone("nonneg", 1)),
-    )
 
 
 def _judged(run: Run, z: Array, removed: list[int], is_relaxed: bool = False) -> tuple[Solution, Violation]:

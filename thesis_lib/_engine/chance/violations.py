@@ -23,14 +23,13 @@ from thesis_lib._engine.chance.slacks import (
 )
 from thesis_lib._engine.chance.statement import ScenarioArrays, Statement, is_random
 from thesis_lib._engine.model.compiling import compile_stage
+from thesis_lib._engine.model.cone_programs import solved
 from thesis_lib._engine.model.conic_oracle import ConicOracle, Structure, Subproblems, elastic_stage
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.units.scaling import Scaling, Units
 from thesis_lib._engine.model.units.sizes import Sample, fitted
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib._engine.solvers import clarabel
-from thesis_lib._engine.solvers.cones import Array, is_polyhedral
-from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.errors import SolverError
 
@@ -134,23 +133,16 @@ class ScenarioRecourse:
 
     def common_cut(self, x: Array, scenario: int) -> sp.csr_array:
         """The matrix K of a cut (x, 1)' K (theta, 1) <= 0 for all scenarios, which is deepest in this one."""
-        z, elastic, size = self._multipliers(x, scenario), self._elastic.stage, len(x)
+        # For a linear recourse this is a vertex, which gives a sparse cut, and there are finitely many.
+        z = solved(Subproblems(self._elastic, x, self.theta[[scenario]]).bunch()).z
+        if z is None:
+            raise SolverError(f"The feasibility problem of scenario {scenario} could not be solved.")
+        elastic, size = self._elastic.stage, len(x)
         A = elastic.A[elastic.A.columns < size]
         by_column = sp.csr_array((z[A.rows], (A.columns, np.arange(len(A.rows)))), shape=(size, len(A.rows)))
         slopes = sp.hstack([by_column @ A.entries.linear, (by_column @ A.entries.constant)[:, None]])
         side = np.append(z @ elastic.b.linear, z @ elastic.b.constant)
         return sp.vstack([slopes, sp.csr_array(-side[None])], format="csr")
-
-    def _multipliers(self, x: Array, scenario: int) -> Array:
-        program = Subproblems(self._elastic, x, self.theta[[scenario]]).bunch()
-        if is_polyhedral(program.cones):  # A vertex gives a sparse cut, and there are finitely many.
-            highs = HighsModel(program.c, program.A, -np.inf, program.b, tolerance=1e-10)
-            if highs.solve() == "optimal":
-                return -highs.row_duals
-        solution = clarabel.solve(program, tolerance=1e-10)
-        if not solution.is_solved(1e-7):
-            raise SolverError(f"The recourse of scenario {scenario} could not be solved ({solution.detail}).")
-        return solution.z
 
 
 def _scaled(stage: Stage, theta: Array, size: int) -> tuple[Stage, Array]:

@@ -18,9 +18,10 @@ from thesis_lib._base.quiet import without_warnings
 from thesis_lib._engine.model.expressions import dense
 from thesis_lib._engine.model.lifting import Lifted, Reuse, lift, substituted
 from thesis_lib._engine.model.scenarios import Scenarios
-from thesis_lib._engine.model.stage import AffineMap, Indices, MatrixMap, Stage
+from thesis_lib._engine.model.stage import AffineMap, MatrixMap, Stage
 from thesis_lib._engine.model.variables import Layout, stand_in
 from thesis_lib._engine.solvers.cones import Array, Cone, rows_of
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.errors import InputError
 
 

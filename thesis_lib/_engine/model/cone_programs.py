@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.model.stage import Mask
 from thesis_lib._engine.solvers import clarabel
-from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral, rows_of
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral, rows_of
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.errors import SolverError
-
-Mask = NDArray[np.bool_]
 
 # Rows plus columns beyond which the simplex method is too slow, and Ctrl-C must be heard within a solve.
 SIMPLEX_DIMENSION, LONG_DIMENSION = 60_000, 5_000
@@ -36,7 +34,7 @@ def solved(program: ConeProgram, integer: Mask | None = None, gap: float = 1e-9)
         status = mixed.solve(gap=gap)
         return Solved(status, np.zeros(len(program.c)) if mixed.x is None else mixed.x, None)
     if _suits_simplex(program):
-        return _by_highs(_in_highs(program))
+        return _by_highs(in_highs(program))
     outcome = clarabel.solve_interruptibly(program, Clock(), tolerance=TOLERANCE, accept=1e-8)
     if outcome.status in ("infeasible", "unbounded"):
         return Solved(outcome.status, outcome.x, None)
@@ -57,7 +55,7 @@ class Switchable:
         self._optional = len(program.c) + np.arange(columns.shape[1])
         if _suits_simplex(program):
             A = sp.hstack([program.A, columns], format="csc")
-            self._highs = _in_highs(replace(program, c=np.pad(program.c, (0, columns.shape[1])), A=A))
+            self._highs = in_highs(replace(program, c=np.pad(program.c, (0, columns.shape[1])), A=A))
 
     def solved(self, used: Any, cost: Any, integer: Mask | None = None, gap: float = 1e-9) -> Solved:
         """`x` ends with the columns that are used. `z` begins with the program's own rows."""
@@ -75,9 +73,10 @@ def _suits_simplex(program: ConeProgram) -> bool:
     return is_polyhedral(program.cones) and program.P is None and sum(program.A.shape) <= SIMPLEX_DIMENSION
 
 
-def _in_highs(program: ConeProgram) -> HighsModel:
+def in_highs(program: ConeProgram, tolerance: float = 1e-9, **options: Any) -> HighsModel:
     lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
-    return HighsModel(program.c, program.A, lower, program.b, tolerance=1e-9, small_matrix_value=1e-12)
+    options = {"tolerance": tolerance, "small_matrix_value": 1e-12} | options
+    return HighsModel(program.c, program.A, lower, program.b, **options)
 
 
 def _by_highs(model: HighsModel) -> Solved:
@@ -128,10 +127,29 @@ def with_rows(program: ConeProgram, rows: sp.sparray, b: Any, kind: Any = "nonne
     return replace(program, A=A, b=b, cones=(*program.cones, Cone(kind, count)))
 
 
+def with_free_columns(program: ConeProgram, count: int) -> ConeProgram:
+    """The program with further columns, which have no costs and no entries."""
+    n = len(program.c) + count
+
+    def padded(matrix: sp.sparray, height: int) -> sp.csc_array:
+        matrix = sp.csc_array(matrix)
+        starts = np.pad(matrix.indptr, (0, count), mode="edge")
+        return sp.csc_array((matrix.data, matrix.indices, starts), shape=(height, n))
+
+    P = None if program.P is None else padded(program.P, n)
+    return replace(program, c=np.pad(program.c, (0, count)), A=padded(program.A, len(program.b)), P=P)
+
+
 def with_columns(program: ConeProgram, columns: sp.sparray, cost: Any) -> ConeProgram:
     """The program with further columns, whose variables are nonnegative."""
     n, count = len(program.c), columns.shape[1]
-    P = None if program.P is None else sp.block_diag([program.P, sp.csc_array((count, count))], format="csc")
-    c = np.append(program.c, np.broadcast_to(cost, count))
-    wider = replace(program, c=c, A=sp.hstack([program.A, columns], format="csc"), P=P)
+    wider = replace(with_free_columns(program, count), A=sp.hstack([program.A, columns], format="csc"))
+    wider.c[n:] = cost
     return with_rows(wider, -sp.eye_array(count, n + count, k=n), 0.0) if count else wider
+
+
+def least_shift(program: ConeProgram) -> ConeProgram:
+    """Minimize t >= 0 with b + t e - A x in K, for e inside K. Its multipliers are Farkas's certificate."""
+    return with_columns(
+        program.without_objective(), sp.csc_array(-interior_point(program.cones)[:, None]), 1.0
+    )

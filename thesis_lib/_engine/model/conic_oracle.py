@@ -32,7 +32,7 @@ import scipy.sparse as sp
 from scipy import sparse
 
 from thesis_lib._engine.model.scenarios import Scenarios
-from thesis_lib._engine.model.stage import AffineMap, Indices, MatrixMap, Stage
+from thesis_lib._engine.model.stage import AffineMap, MatrixMap, Stage
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, rows_of
 from thesis_lib._engine.solvers.interior.family import Family, Places, is_supported
@@ -40,7 +40,7 @@ from thesis_lib._engine.solvers.interior.ordering import TooDense
 from thesis_lib._engine.solvers.interior.separate import SeparatePrograms
 from thesis_lib._engine.solvers.interior.systems import can_start
 from thesis_lib.algorithms.bunching import runs
-from thesis_lib.algorithms.protocols import RecourseValues
+from thesis_lib.algorithms.protocols import Indices, RecourseValues
 from thesis_lib.errors import SolverError
 
 # A scenario that misses feasibility by less than this, relative to the terms in x, counts as feasible.

@@ -18,9 +18,10 @@ from scipy import sparse
 
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.scenarios import Distribution, Scenarios
-from thesis_lib._engine.model.stage import AffineMap, Indices, MatrixMap, Stage
+from thesis_lib._engine.model.stage import AffineMap, MatrixMap, Stage
 from thesis_lib._engine.solvers.cones import Array, Cone
 from thesis_lib._engine.solvers.linear import LinearProgram
+from thesis_lib.algorithms.protocols import Indices
 
 OBJECTIVE = -1
 RHS = -1

@@ -14,11 +14,11 @@ import numpy as np
 
 from thesis_lib._engine.model.cone_programs import joined
 from thesis_lib._engine.model.scenarios import Scenarios
-from thesis_lib._engine.model.stage import Indices, Mask, Stage
+from thesis_lib._engine.model.stage import Mask, Stage
 from thesis_lib._engine.model.units.scaling import Scaling, Units
 from thesis_lib._engine.model.units.sizes import Sample
 from thesis_lib._engine.solvers.cones import Array, ConeProgram
-from thesis_lib.algorithms.protocols import RecourseOracle
+from thesis_lib.algorithms.protocols import Indices, RecourseOracle
 
 # The scenarios from which the units are estimated: so few that this costs little beside any solve.
 MOST_SAMPLED, SAMPLE_ENTRIES = 4, 8000

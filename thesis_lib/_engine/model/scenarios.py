@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from thesis_lib._engine.model.stage import Indices
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.errors import InputError
 
 Selection = Indices | slice

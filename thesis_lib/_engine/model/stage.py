@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral, rows_of
+from thesis_lib.algorithms.protocols import Indices
 
-Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from thesis_lib._engine.model.cone_programs import with_rows
+from thesis_lib._engine.model.cone_programs import with_free_columns, with_rows
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import ConeProgram, column_bounds, rows_of
 from thesis_lib._engine.two_stage.search import Search
@@ -32,7 +32,7 @@ class ConicMaster:
         self._square_size = 1.0
         self.cuts = Cuts.none(size)
         self._latest = np.zeros(size)
-        self._scaled: _ScaledMaster | None = None
+        self._scaled: ScaledMaster | None = None
 
     def add(self, cuts: Cuts) -> None:
         self.cuts += cuts
@@ -61,7 +61,7 @@ class ConicMaster:
             return None
         n = len(scaled.program.c)
         # Two more columns: the distance, and a bound on the quadratic part of the objective.
-        program = _widened(replace(scaled.program, P=None), 2)
+        program = with_free_columns(replace(scaled.program, P=None), 2)
         cost = np.append(scaled.program.c, [0.0, 0.0])
         if self._root is not None:
             # w'Pw / 2 <= unit * t as a rotated cone, with t near one at the centre
@@ -93,7 +93,7 @@ class ConicMaster:
 
         Without an objective, an interior-point method stops far from every constraint.
         """
-        scaled = _ScaledMaster(self.program, self.cuts[self.cuts.groups == FEASIBILITY], 1, self._latest)
+        scaled = ScaledMaster(self.program, self.cuts[self.cuts.groups == FEASIBILITY], 1, self._latest)
         outcome = self._solved(_within(scaled.program, box).without_objective())
         return outcome.x[: self.size] if outcome.is_solved(ACCEPTED_ERROR / 10) else None
 
@@ -101,13 +101,13 @@ class ConicMaster:
         self.search.clock.check()
         return clarabel.solve_interruptibly(program, self.search.clock, tolerance=TOLERANCE, accept=1e-8)
 
-    def _at_incumbent(self) -> "_ScaledMaster":
+    def _at_incumbent(self) -> "ScaledMaster":
         if self._scaled is None:
             x = self._latest if self.search.incumbent is None else self.search.incumbent
-            self._scaled = _ScaledMaster(self.program, self.cuts, self.groups, x)
+            self._scaled = ScaledMaster(self.program, self.cuts, self.groups, x)
         return self._scaled
 
-    def _proposal(self, w: Array, scaled: "_ScaledMaster") -> Proposal:
+    def _proposal(self, w: Array, scaled: "ScaledMaster") -> Proposal:
         n = len(self.program.c)
         lower, upper = self._bounds
         # A capacity of -1e-10 makes every scenario infeasible, and one of exactly 0 has no best multiplier.
@@ -139,7 +139,7 @@ class ConicMaster:
         return sp.csr_array(np.sqrt(eigenvalues.clip(0))[:, None] * eigenvectors.T) @ select
 
 
-class _ScaledMaster:
+class ScaledMaster:
     """The first stage and the cuts as one program, scaled at the point `x`."""
 
     def __init__(self, first: ConeProgram, cuts: Cuts, groups: int, x: Array) -> None:
@@ -162,7 +162,7 @@ class _ScaledMaster:
         n = len(first.c)
         thetas = sp.csr_array((-unit[column], (optimality, column)), shape=(len(cuts), len(present)))
         rows = sp.hstack([sp.csr_array(cuts.slopes), sp.csr_array((len(cuts), n - len(x))), thetas])
-        program = _widened(first, len(present))
+        program = with_free_columns(first, len(present))
         program = replace(program, c=np.append(first.c, unit), offset=first.offset + reference.sum())
         self.program = with_rows(program, sp.diags_array(1 / lengths) @ rows, limits / lengths)
 
@@ -186,17 +186,6 @@ def _model(cuts: Cuts, groups: int, x: Array) -> Array:
 def _is_moderate(x: Array) -> bool:
     """An optimum further out than this is an artefact of the solver's relative tolerances."""
     return bool(np.abs(x).max(initial=0) < 1e11)
-
-
-def _widened(program: ConeProgram, columns: int) -> ConeProgram:
-    n = len(program.c) + columns
-
-    def padded(matrix: sp.csc_array, height: int) -> sp.csc_array:
-        starts = np.pad(matrix.indptr, (0, columns), mode="edge")
-        return sp.csc_array((matrix.data, matrix.indices, starts), shape=(height, n))
-
-    P = None if program.P is None else padded(program.P, n)
-    return replace(program, c=np.pad(program.c, (0, columns)), A=padded(program.A, len(program.b)), P=P)
 
 
 def _within(program: ConeProgram, box: Box) -> ConeProgram:

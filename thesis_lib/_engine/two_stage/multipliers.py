@@ -12,20 +12,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from thesis_lib._engine.model.cone_programs import joined, with_rows
+from thesis_lib._engine.model.cone_programs import with_rows
 from thesis_lib._engine.model.duals import multipliers
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Stage
-from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
+from thesis_lib._engine.solvers.cones import rows_of
 from thesis_lib._engine.solvers.interior.systems import can_start
-from thesis_lib._engine.two_stage.conic_master import ConicMaster
+from thesis_lib._engine.two_stage.conic_master import ConicMaster, ScaledMaster
 from thesis_lib._engine.two_stage.cuts import iterate
 from thesis_lib._engine.two_stage.interior import follow_path, obstacle
 from thesis_lib._engine.two_stage.oracles.passes import ScenarioPass, oracle_for
 from thesis_lib._engine.two_stage.search import GaveUp, Search, Stalled
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.benders import Backtracking
-from thesis_lib.algorithms.protocols import FEASIBILITY, Array, Cuts
+from thesis_lib.algorithms.protocols import Array
 from thesis_lib.algorithms.stabilization import Level
 from thesis_lib.algorithms.warm_start import Starts
 from thesis_lib.errors import SolverError
@@ -74,7 +74,7 @@ def by_cuts(program: Program, x: Array, settings: Settings) -> Array:
     with search.running(), suppress(Stalled, SolverError):  # The gap tells whether the cuts suffice.
         iterate(fixed, master, recourse, Starts(Backtracking(Level()), [x], "start"), search)
     _check(search)
-    form = joined(program.first.constant, _above(master.cuts, recourse.groups, x), program.size)
+    form = ScaledMaster(program.first.constant, master.cuts, recourse.groups, x).program
     integers = np.flatnonzero(program.integer)
     return multipliers(form, integers, x[integers])[: program.first.shape[0]]
 
@@ -100,16 +100,3 @@ def _check(search: Search) -> None:
         raise KeyboardInterrupt
     if search.gap > ACCEPTED_GAP:
         raise SolverError(f"The first stage's prices were not found: a gap of {search.gap:.1g} was left.")
-
-
-def _above(cuts: Cuts, groups: int, x: Array) -> ConeProgram:
-    """Minimize the sum of the thetas above the cuts, in (x, theta). Each is measured from its value at x."""
-    heights = np.full(groups + 1, -np.inf)
-    np.maximum.at(heights, cuts.groups, cuts.at(x))
-    heights[FEASIBILITY] = 0.0
-    rows = np.hstack([cuts.slopes, -1.0 * (cuts.groups[:, None] == np.arange(groups))])
-    lengths = np.maximum(np.abs(rows).max(axis=1), 1e-12)
-    cost = np.append(np.zeros(len(x)), np.ones(groups))
-    free = ConeProgram(cost, sparse.csc_array((0, len(cost))), np.empty(0), ())
-    limits = heights[cuts.groups] - cuts.intercepts
-    return with_rows(free, sparse.csc_array(rows / lengths[:, None]), limits / lengths)

@@ -15,17 +15,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._engine.model.compiling import compile_stage
-from thesis_lib._engine.model.cone_programs import Mask, Switchable, with_columns, with_fixed
+from thesis_lib._engine.model.cone_programs import Switchable, least_shift, with_fixed
 from thesis_lib._engine.model.conic_oracle import ConicOracle, widened
 from thesis_lib._engine.model.diagnosis.implied import with_implied_constraints
 from thesis_lib._engine.model.duals import can_move, loosened, slack_shape
 from thesis_lib._engine.model.named_model import NamedModel, item_text, origin_of
 from thesis_lib._engine.model.program import Program
-from thesis_lib._engine.model.stage import Indices, Stage
+from thesis_lib._engine.model.stage import Mask, Stage
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.units.sizes import Sample, Sizes, fitted
-from thesis_lib._engine.solvers.cones import Array, ConeProgram, interior_point, rows_of
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, rows_of
 from thesis_lib.algorithms.bunching import runs
+from thesis_lib.algorithms.protocols import Indices
 from thesis_lib.errors import SolverError
 
 # A violation below this, in rows of size one, counts as none.
@@ -86,9 +87,8 @@ class Joint:
     def _elastic(self) -> tuple[Switchable, sp.csr_array]:
         """The feasibility problem, and the map of its multipliers to the rows of `program`."""
         split, back = widened(self.program, 0.0)
-        elastic = with_columns(split, sp.csc_array(-interior_point(split.cones)[:, None]), 1.0)
         slacks = sp.vstack([back.T @ self.slacks, sp.csr_array((1, len(self.entries)))], format="csc")
-        return Switchable(elastic, slacks), back
+        return Switchable(least_shift(split), slacks), back
 
     @cached_property
     def _loosened(self) -> Switchable:
