@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from itertools import combinations
 
 import cvxpy as cp
 import numpy as np
@@ -108,3 +109,20 @@ def test_the_published_transport_instances_are_solved_and_proven(testsets, insta
         {demand: data["train_samples"][:1000]},
     ).solve("auto", discard=50)
     assert (result.objective, result.gap) == (pytest.approx(instance[1], rel=1e-9), 0.0)
+
+
+@pytest.mark.parametrize("method", ["auto", "big_m"])
+@pytest.mark.parametrize("place", ["constant", "data", "variable"])
+def test_a_large_offset_hides_no_better_removal(method, place):
+    needs, offset = np.random.default_rng(0).uniform(0, 10, (12, 3)).round(1), 3.4e9
+    best = min(np.delete(needs, gone, axis=0).max(axis=0).sum() for gone in combinations(range(12), 3))
+    x, fee, need = cp.Variable(3), cp.Variable(), cp.Parameter(3)
+    result = tl.ChanceProblem(
+        cp.Minimize(cp.sum(x) + fee + offset * (place == "constant")),
+        [fee == offset * (place == "variable")],
+        [x >= need],
+        {need: needs + offset / 3 * (place == "data")},
+    ).solve(method, discard=3)
+    assert result.bound - offset <= best + 1e-4
+    assert best - 1e-4 <= result.objective - offset < needs.max(axis=0).sum() - 1
+    assert (result.gap == 0) == (place == "constant") == ("offset" not in result.message)

@@ -71,6 +71,8 @@ def solve_auto(run: Run) -> None:
     needs_path = run.validation or run.checkpoint  # These look at every step.
     if best.is_quick and not needs_path:
         _pool_once(run)
+        if best.search.is_dominated_by_offset:  # The integer program would see no gain, but trials do.
+            _discard_and_exchange(run)
     elif run.model.is_integer and not needs_path and not run.model.is_linearized:
         _discard_on_relaxation(run, best)
     else:

@@ -109,6 +109,12 @@ class Pool(Pooling):
         """For each row, what turns its relative slack into the unit that its multipliers are priced in."""
         return np.ones(len(scan.sizes)) if self.model.is_linearized else scan.sizes * self.model.row_scales
 
+    def objective_spread(self, outcome: RelaxedSolution) -> float:
+        """To first order, how much the objective moves if each binding row moves by its spread."""
+        _, rows, prices = self.binding(outcome)
+        scan = self.separator.slacks.scan(outcome.z, 64)
+        return float(prices @ (scan.spreads / scan.sizes * self.scales(scan))[rows])
+
     def gains(self, before: RelaxedSolution, after: RelaxedSolution) -> bool:
         """Whether the objective has fallen by more than a solver's noise."""
         size = max(abs(before.value), 0.1)

@@ -41,6 +41,7 @@ class Run:
         self.path = self.checkpoint.load() if self.checkpoint else RemovalPath()
         self._callback: Callable[..., None] | None = None  # Only a run that is being carried out has one.
         self._shown, self._cuts = self.path.z, self.pool.relaxation.cuts
+        self.objective_spread = np.nan  # At the first solution.
         self.error: SolverError | None = None
         self.ray: Array | None = None  # These two prove an unbounded problem.
         self.feasible_point: Array | None = None
@@ -82,6 +83,8 @@ class Run:
         """Pool, and confirm an unbounded direction by finding a feasible point."""
         # The callback sees the iterations of step 0 alone.
         outcome = self.pool.solve(removed, observe=None if self.pool.iterations else self._show_iterate)
+        if outcome.status == "optimal" and self.options.removals and np.isnan(self.objective_spread):
+            self.objective_spread = self.pool.objective_spread(outcome)
         if outcome.status == "unbounded":
             check = self.new_pool(self.statement, self.model.without_objective()).solve(removed)
             return check if check.status == "infeasible" else outcome

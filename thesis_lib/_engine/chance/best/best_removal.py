@@ -68,6 +68,12 @@ class BestRemoval:
         self._explain()
         if not search.is_within() and (run.options.is_exact or (self._is_patient and run.path.z is None)):
             self._fall_short()
+        if search.is_dominated_by_offset:
+            run.path.bound = min(run.path.bound, search.value - search.resolution)
+            run.path.note(
+                "The scenarios move the objective by too little of its size for a solver to tell the best "
+                "removal. If the data or a Variable have a large offset, subtract it."
+            )
 
     def find_any(self) -> RelaxedSolution | None:
         """The solution for some removal, where heuristics found none. It may be proven that none exists."""

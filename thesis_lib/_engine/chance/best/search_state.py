@@ -75,7 +75,22 @@ class RemovalSearch:
         size = abs(value + self.model.offset / self.model.cost_scale) + 1e-300
         # A little less than is asked for, so that rounding never takes the reported gap beyond it.
         wanted = (1 - 1e-6) * (self.gap if gap is None else gap) * size
-        return value - max(wanted, self._accuracy * max(abs(value), 1e-3))
+        return value - max(wanted, self.resolution)
+
+    @property
+    def resolution(self) -> float:
+        """The least difference from the best value that the solvers can tell."""
+        return self._accuracy * max(abs(self.value), 1e-3)
+
+    @property
+    def is_dominated_by_offset(self) -> bool:
+        """Whether the scenarios move the objective so little that a better removal may go unnoticed.
+
+        The objective's constant term is no part of the value, but an offset in the data or a variable is.
+        """
+        return bool(
+            np.isfinite(self.value) and 0 < self.run.objective_spread < 100 * self._accuracy * abs(self.value)
+        )
 
     def is_within(self, gap: float | None = None) -> bool:
         return self.bound >= self.level(gap)
