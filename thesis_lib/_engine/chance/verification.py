@@ -192,14 +192,16 @@ def _of_row(
         slacks = scan.slacks[applies]
         is_broken = slacks.max(initial=0.0) > max(10 * run.delta, TOLERANCE)
         return Violation(float((slacks * scan.sizes).max(initial=0.0)), row if is_broken else None)
-    values, found = layout.unpack(x), Violation()
     length = max(_CHUNK // (row.size + sum(data[0].size for data in scenarios.values())), 1)
+    values, is_suspect = layout.unpack(x), applies.copy()
     for start in range(0, len(applies), length):
         chunk = {parameter: data[start : start + length] for parameter, data in scenarios.items()}
         holds = (evaluate(row, chunk, values).reshape(-1, row.size) <= 0).all(axis=1)
-        if len(suspects := np.flatnonzero(applies[start : start + length] & ~holds)):
-            chunk = {parameter: data[suspects] for parameter, data in chunk.items()}
-            found |= Solution(layout, units, chunk, x).violation(cp.Problem(cp.Minimize(0), [row <= 0]))
+        is_suspect[start : start + length] &= ~holds
+    suspects, found = np.flatnonzero(is_suspect), Violation()
+    for start in range(0, len(suspects), length):
+        chunk = {parameter: data[suspects[start : start + length]] for parameter, data in scenarios.items()}
+        found |= Solution(layout, units, chunk, x).violation(cp.Problem(cp.Minimize(0), [row <= 0]))
     return found
 
 
