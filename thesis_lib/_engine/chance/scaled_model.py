@@ -187,20 +187,10 @@ class ScaledModel:
 
     def rescaled(self, z: Array | None, *, literally: bool) -> "ScaledModel":
         """The model with nothing set aside, in units that a point z has corrected or, `literally`, set."""
-        sample, sizes = self.source.sample, replace(self.scaled.units.sizes, may_set_aside=False)
+        sizes = self.scaled.units.sizes
         if z is not None and z.any():
-            values, has_cost = np.abs(z), self.cost != 0
-            values[values <= pilot.NOISE * min(values.max(), 1.0)] = 0.0
-            is_set = (values > 0) & literally
-            if np.abs(z[has_cost]).max(initial=0) < 1e-3:  # However noisy, these show that they are small.
-                values[has_cost] = np.maximum(np.abs(z[has_cost]), pilot.NOISE)
-                is_set |= has_cost
-            others = (0, len(sample.integer) - len(z))
-            seen = np.pad(values * self.column_scales, others)
-            cost = abs(self.cost_scale) * float(np.abs(self.cost) @ values)
-            sizes = pilot.corrected(sample, sizes, seen, cost)
-            columns = np.where(np.pad(is_set, others), seen, sizes.columns)
-            sizes = replace(sizes, columns=np.where(sample.integer, columns.clip(1), columns))
+            sizes = pilot.shown_by(self.source.sample, self.scaled.units, z, self.cost, literally=literally)
+        sizes = replace(sizes, may_set_aside=False)
         return replace(ScaledModel.of(self.source, sizes, linearized=self.is_linearized), exempt=self.exempt)
 
     def _with_first(self, **changes: Any) -> "ScaledModel":

@@ -51,6 +51,24 @@ def near(sample: Sample, sizes: Sizes, x: Array) -> Sizes:
     return corrected(sample, sizes, np.pad(seen, (0, len(sizes.columns) - len(x))), sizes.cost)
 
 
+def shown_by(sample: Sample, units: Units, z: Array, costs: Array, *, literally: bool) -> Sizes:
+    """The sizes that a point has corrected or, `literally`, set.
+
+    z holds the first variables and `costs` their costs, both in these units.
+    """
+    values, has_cost = np.abs(z), costs != 0
+    values[values <= NOISE * min(values.max(), 1.0)] = 0.0
+    is_set = (values > 0) & literally
+    if np.abs(z[has_cost]).max(initial=0) < 1e-3:  # However noisy, these show that they are small.
+        values[has_cost] = np.maximum(np.abs(z[has_cost]), NOISE)
+        is_set |= has_cost
+    others = (0, len(sample.integer) - len(z))
+    seen = np.pad(values * units.columns[: len(z)], others)
+    sizes = corrected(sample, units.sizes, seen, units.cost * float(np.abs(costs) @ values))
+    columns = np.where(np.pad(is_set, others), seen, sizes.columns)
+    return replace(sizes, columns=np.where(sample.integer, columns.clip(1), columns))
+
+
 def beyond_noise(values: Array, units: Units) -> Array:
     """The values, in the user's units, with zero for those that may be a solver's way of writing it."""
     return np.where(np.abs(values) > NOISE * np.maximum(units.columns, units.sizes.columns), values, 0.0)
