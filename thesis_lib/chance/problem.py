@@ -257,7 +257,7 @@ def _qualified(result: ChanceResult, request: Request, given: dict[str, Any]) ->
         )
     if sample.is_dated and wants_certificate and result.certificate:
         notes.append(TIME_SERIES)
-    if options.method == "auto" or options.is_exact:  # These look for the best removal.
+    if options.seeks_best:
         notes.insert(0, result._open_gap())
     notes += ignored_options(options.method, given)
     if result.status in ("infeasible", "unbounded"):

@@ -12,7 +12,6 @@ from thesis_lib._base.display import Summarized, abridged
 from thesis_lib._engine.chance.options import RemovalBudget
 from thesis_lib._engine.chance.pool import Pool
 from thesis_lib._engine.chance.run import Run
-from thesis_lib._engine.chance.separation import TangentSeparator
 from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.model.duals import multipliers
 from thesis_lib._engine.solvers.cones import Array
@@ -111,7 +110,8 @@ class ChanceStep(Summarized):
         prices = np.zeros(len(support))
         for place, scenario in enumerate(support):
             own = cuts.scenarios == scenario
-            prices[place] = duals[own] @ self._row_scales(scenario, cuts.rows[own])
+            scales = [self._spare.separator.scale_of(self._z, scenario, row) for row in cuts.rows[own]]
+            prices[place] = duals[own] @ scales
         return abs(model.cost_scale) * prices
 
     def objective_without(self, scenario: Any) -> float:
@@ -123,14 +123,6 @@ class ChanceStep(Summarized):
         return float(np.sign(self._model.cost_scale)) * (
             np.inf if outcome.status == "infeasible" else -np.inf
         )
-
-    def _row_scales(self, scenario: int, rows: np.ndarray) -> Array:
-        """What the user's rows were multiplied by to make the cuts."""
-        separator = self._spare.separator
-        if not isinstance(separator, TangentSeparator):
-            return self._model.row_scales[rows]
-        assert self._z is not None
-        return 1 / separator.lengths(self._z, scenario, rows)
 
     def _summary(self) -> dict[str, str]:
         rows = {"phase": self.phase, "objective": f"{self.objective:.6g}"}

@@ -111,7 +111,7 @@ def test_the_published_transport_instances_are_solved_and_proven(testsets, insta
     assert (result.objective, result.gap) == (pytest.approx(instance[1], rel=1e-9), 0.0)
 
 
-@pytest.mark.parametrize("method", ["auto", "big_m"])
+@pytest.mark.parametrize("method", ["auto", "big_m", "linearized"])
 @pytest.mark.parametrize("place", ["constant", "data", "variable"])
 def test_a_large_offset_hides_no_better_removal(method, place):
     needs, offset = np.random.default_rng(0).uniform(0, 10, (12, 3)).round(1), 3.4e9
@@ -122,7 +122,7 @@ def test_a_large_offset_hides_no_better_removal(method, place):
         [fee == offset * (place == "variable")],
         [x >= need],
         {need: needs + offset / 3 * (place == "data")},
-    ).solve(method, discard=3)
+    ).solve(method, discard=3, gap=0 if method == "linearized" else None)
     assert result.bound - offset <= best + 1e-4
     assert best - 1e-4 <= result.objective - offset < needs.max(axis=0).sum() - 1
     assert (result.gap == 0) == (place == "constant") == ("offset" not in result.message)

@@ -169,6 +169,11 @@ class Options:
         return self.callback is not None or self.rule is not None
 
     @property
+    def seeks_best(self) -> bool:
+        """Whether the solve looks for the best removal and bounds it, with whatever effort."""
+        return self.method in ("auto", "big_m") or self.gap is not None
+
+    @property
     def is_exact(self) -> bool:
         """Whether the best removal is asked for, or one that is proven to be close to it."""
         return (self.method == "big_m" or self.gap is not None) and not self.is_first_pass

@@ -111,9 +111,9 @@ class Pool(Pooling):
 
     def objective_spread(self, outcome: RelaxedSolution) -> float:
         """To first order, how much the objective moves if each binding row moves by its spread."""
-        _, rows, prices = self.binding(outcome)
-        scan = self.separator.slacks.scan(outcome.z, 64)
-        return float(prices @ (scan.spreads / scan.sizes * self.scales(scan))[rows])
+        spreads, z = self.separator.slacks.scan(outcome.z, 64).spreads, outcome.z
+        cuts = zip(*self.binding(outcome), strict=True)
+        return float(sum(price * spreads[j] * self.separator.scale_of(z, i, j) for i, j, price in cuts))
 
     def gains(self, before: RelaxedSolution, after: RelaxedSolution) -> bool:
         """Whether the objective has fallen by more than a solver's noise."""

@@ -25,6 +25,8 @@ from thesis_lib.errors import SolverError
 
 
 class Run:
+    """One attempt at a solve, in one set of units. A repair makes another, on the same clock."""
+
     def __init__(self, statement: Statement, model: ScaledModel, options: Options, clock: Clock) -> None:
         self.statement, self.model, self.options, self.clock = statement, model, options, clock
         usual_delta = 1e-7 if self.model.is_linearized and not statement.is_affine else 1e-9
@@ -41,7 +43,8 @@ class Run:
         self.path = self.checkpoint.load() if self.checkpoint else RemovalPath()
         self._callback: Callable[..., None] | None = None  # Only a run that is being carried out has one.
         self._shown, self._cuts = self.path.z, self.pool.relaxation.cuts
-        self.objective_spread = np.nan  # At the first solution.
+        self.objective_spread = 0.0  # At the first solution, if the search for the best removal needs it.
+        self._wants_spread = options.seeks_best and options.removals > 0
         self.error: SolverError | None = None
         self.ray: Array | None = None  # These two prove an unbounded problem.
         self.feasible_point: Array | None = None
@@ -81,9 +84,10 @@ class Run:
 
     def solve_without(self, removed: list[int]) -> RelaxedSolution:
         """Pool, and confirm an unbounded direction by finding a feasible point."""
-        # The callback sees the iterations of step 0 alone.
-        outcome = self.pool.solve(removed, observe=None if self.pool.iterations else self._show_iterate)
-        if outcome.status == "optimal" and self.options.removals and np.isnan(self.objective_spread):
+        is_step_0 = not self.pool.iterations  # The callback sees the iterations of no later pooling.
+        outcome = self.pool.solve(removed, observe=self._show_iterate if is_step_0 else None)
+        if outcome.status == "optimal" and self._wants_spread:
+            self._wants_spread = False
             self.objective_spread = self.pool.objective_spread(outcome)
         if outcome.status == "unbounded":
             check = self.new_pool(self.statement, self.model.without_objective()).solve(removed)

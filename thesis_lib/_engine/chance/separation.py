@@ -41,6 +41,9 @@ class PoolSeparator(pooling.Separator, Protocol):
     def nearby(self, z: Array, kept: np.ndarray, count: int) -> ScenarioCuts | None:
         """Cuts that hold at z but are likely to be called for soon."""
 
+    def scale_of(self, z: Array, scenario: int, row: int) -> float:
+        """What the user's row is multiplied by to make its cut at z."""
+
 
 def pairs_above(scan: Scan, level: float, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, Array]:
     """The scenarios, rows and slacks above a level, among the scenarios that are kept."""
@@ -103,6 +106,9 @@ class RowSeparator:
         chosen = largest(slacks.ravel(), count)
         rows, places = np.divmod(chosen[slacks.flat[chosen] > -np.inf], len(scanned))
         return self._pool(scanned[places], rows)
+
+    def scale_of(self, z: Array, scenario: int, row: int) -> float:
+        return self.model.row_scales[row]
 
     def _open_slacks(
         self, scan: Scan, kept: np.ndarray, rows: np.ndarray | slice
@@ -175,11 +181,10 @@ class TangentSeparator:
             self._rounds = 0
         return cuts
 
-    def lengths(self, z: Array, scenario: int, rows: np.ndarray) -> Array:
-        """What the tangents at z to these rows are divided by as they enter the pool."""
+    def scale_of(self, z: Array, scenario: int, row: int) -> float:
         if not self.slacks.row_counts:
             self.slacks.scan(z, 1)
-        return np.array([_length(self._tangent(z, scenario, row)[0]) for row in rows])
+        return 1 / _length(self._tangent(z, scenario, row)[0])
 
     def _towards(self, z: Array, kept: np.ndarray, first: int | None) -> ScenarioCuts | None:
         """Tangents at z, or on the way to it if they would overflow or lose their constants to rounding."""
