@@ -14,6 +14,9 @@ from thesis_lib.two_stage import (
     SamplingResult,
     TwoStageProblem,
     TwoStageResult,
+    cvar,
+    expected,
+    worst_case,
 )
 
 __all__ = [
@@ -30,8 +33,11 @@ __all__ = [
     "TwoStageProblem",
     "TwoStageResult",
     "chance",
+    "cvar",
+    "expected",
     "load_result",
     "read_smps",
     "read_table",
     "two_stage",
+    "worst_case",
 ]

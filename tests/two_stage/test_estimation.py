@@ -171,7 +171,7 @@ def test_ctrl_c_keeps_the_finished_replications():
         (lambda d: {"sample_size": 0}, "sample_size"),
         (lambda d: {"confidence": 95}, "confidence"),
         (lambda d: {"seed": -1}, "seed"),
-        (lambda d: {"sampling": "sobol"}, "sampling"),
+        (lambda d: {"sampling": "halton"}, "sampling"),
         (lambda d: {"decision": {"order": 200}}, "violates"),
         (lambda d: {"sampler": [1, 2]}, "must be a function"),
         (lambda d: {"sampler": {d: stats.norm}}, "frozen"),

@@ -62,7 +62,7 @@ def checked_scenarios(scenarios: Any, argument: str = "scenarios", like: Any = N
         raise InputError(f"{argument} must have the same keys as the problem's scenarios: {names}.")
 
     places = {key: f"{argument}[{key.name()}]" for key in scenarios}
-    tables, index = _with_rows_aligned(scenarios, places)
+    tables, index = _with_rows_aligned({key: _by_label(key, scenarios[key]) for key in scenarios}, places)
     known, axes = getattr(like, "axes", {}), dict(getattr(scenarios, "axes", {}))
     for key in scenarios:
         tables[key], labels = _with_entries_aligned(tables[key], known.get(key), places[key])
@@ -133,6 +133,24 @@ def check_fixed_parameters(parameters: Iterable[cp.Parameter], random: Iterable[
             )
 
 
+def _by_label(parameter: cp.Parameter, values: Any) -> Any:
+    """A dict, or one table that holds many matrices, as a Series with the value of each scenario.
+
+    The last level of such a table's index labels a matrix's rows, unless its columns have two levels.
+    """
+    if isinstance(values, pd.DataFrame) and len(_long_axes(parameter.shape)) == 2:
+        table: Any = values.stack(0, future_stack=True) if values.columns.nlevels == 2 else values
+        if table.index.nlevels > 1:
+            codes, labels = table.index.droplevel(-1).factorize(use_na_sentinel=False)
+            table, names = table.set_axis(table.index.get_level_values(-1)), table.index.names[:-1]
+            return _series([part for _, part in table.groupby(codes)], labels.set_names(names))
+    return _series(values.values(), pd.Index(list(values))) if isinstance(values, Mapping) else values
+
+
+def _series(items: Iterable[Any], labels: pd.Index) -> pd.Series:
+    return pd.Series(np.fromiter(items, object), labels, object)
+
+
 def _with_rows_aligned(
     scenarios: Mapping[cp.Parameter, Any], places: dict[cp.Parameter, str]
 ) -> tuple[dict[cp.Parameter, Any], pd.Index | None]:
@@ -153,6 +171,8 @@ def _with_entries_aligned(
     values: Any, known: tuple[pd.Index, ...] | None, place: str
 ) -> tuple[Any, tuple[pd.Index, ...]]:
     """A table, or a list with a table for each scenario, in the `known` order; and its entries' labels."""
+    if isinstance(values, pd.Series) and values.dtype == object:
+        values = list(values) if any(map(np.ndim, values)) else values.infer_objects()
     if isinstance(values, pd.DataFrame):
         if known is not None and len(known) == 1:
             values = aligned(values, 1, known[0], place, "the problem's own table")

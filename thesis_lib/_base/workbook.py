@@ -17,8 +17,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from thesis_lib._base.files import replacing
+from thesis_lib._base.labels import label_text
 from thesis_lib.errors import InputError
 
 Rows = list[list[Any]]
@@ -34,17 +36,32 @@ _ALTERED_IN_CELLS = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|x[
 
 def write(path: Path, record: dict[str, Any]) -> None:
     """Write nested dicts and lists of numbers, text and None."""
-    import openpyxl
-
     sheets: dict[str, Rows] = {_FIRST_SHEET: [_HEADER]}
     for field, value in record.items():
         is_split = isinstance(value, dict) and value and all(map(_fits, value)) and not _is_table(value)
         for name, item in value.items() if is_split else [(None, value)]:
             rows = _listed(item, f"{field} {name or ''}", sheets)
             sheets[_FIRST_SHEET] += [[field, name, *row] for row in rows]
+    _write_sheets(path, sheets)
+
+
+def write_table(path: Path, title: str, table: pd.DataFrame) -> None:
+    """Write the columns of a table as one sheet. A missing value is an empty cell."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, int | float) and math.isfinite(value):
+            return value
+        return None if pd.isna(value) is True else _single(label_text(value))[0]
+
+    _write_sheets(path, {title: [list(map(cell, row)) for row in (table, *table.itertuples(index=False))]})
+
+
+def _write_sheets(path: Path, sheets: dict[str, Rows]) -> None:
+    import openpyxl
+
     for title, rows in sheets.items():
         if len(rows) > MAX_ROWS or max(map(len, rows)) > MAX_COLUMNS:
-            raise InputError(f"{path}: {title!r} is too large for a sheet. Save the result as .json or .csv.")
+            raise InputError(f"{path}: {title!r} is too large for a sheet. Save it as .csv.")
     book = openpyxl.Workbook(write_only=True)
     with replacing(path) as draft, draft.open("wb") as file:
         for title, rows in sheets.items():

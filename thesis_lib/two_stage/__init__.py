@@ -1,6 +1,7 @@
 """Two-stage convex stochastic programs (chapters 1 to 3 of the thesis)."""
 
 from thesis_lib.algorithms.protocols import RecourseOracle, RecourseValues
+from thesis_lib.two_stage.measures import cvar, expected, worst_case
 from thesis_lib.two_stage.outcomes import Outcomes
 from thesis_lib.two_stage.problem import TwoStageProblem
 from thesis_lib.two_stage.reactions import Reactions
@@ -18,4 +19,7 @@ __all__ = [
     "Step",
     "TwoStageProblem",
     "TwoStageResult",
+    "cvar",
+    "expected",
+    "worst_case",
 ]

@@ -1,13 +1,16 @@
 """The extensive form (2.3.1) as one cvxpy problem, which owes nothing to the library's compiled models."""
 
+from collections import defaultdict
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 
 from thesis_lib._engine.model.lifting import has_parametric_bounds, rebuilt
-from thesis_lib._engine.model.restating import restated
-from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, sense
+from thesis_lib._engine.model.measures import sense
+from thesis_lib._engine.model.named_model import origin_of
+from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 
 
@@ -17,7 +20,11 @@ def extensive_problem(model: CvxpyModel | SmpsModel) -> cp.Problem:
 
 def _of_stages(stages: CvxpyModel) -> cp.Problem:
     """The first stage once, and a copy of the second for each scenario that can occur."""
-    first, second = restated(stages.first, "first_stage"), restated(stages.second, "second_stage")
+    named = stages.named()
+    first, second, parts = named.first, named.second, defaultdict(list)
+    for constraint in first.constraints:  # One that was restated still gives its original a price.
+        if type(original := origin_of(constraint)) is type(constraint):
+            constraint.dual_variables, constraint.label = original.dual_variables, original.label
     shared = {id(variable) for variable in first.variables()}
     own = [variable for variable in second.variables() if id(variable) not in shared]
     terms, constraints = [], list(first.constraints)
@@ -28,10 +35,13 @@ def _of_stages(stages: CvxpyModel) -> cp.Problem:
             if has_parametric_bounds(variable):
                 attributes["bounds"] = [_copied(bound, copies) for bound in attributes["bounds"]]
             copies[id(variable)] = cp.Variable(variable.shape, f"{variable.name()}@{k}", **attributes)
+        for mean in named.means:
+            parts[mean.first].append(mean.weights[k] * copies[id(mean.second)])
         terms.append(cp.reshape(_copied(second.objective.expr, copies), (1,), order="C"))
         constraints += [
             _renumbered(_copied(constraint, copies), constraint) for constraint in second.constraints
         ]
+    constraints += [mean == AddExpression(copies) for mean, copies in parts.items()]
     weights = sense(first) * sense(second) * stages.probabilities[stages.probabilities > 0]
     return cp.Problem(type(first.objective)(first.objective.expr + weights @ cp.hstack(terms)), constraints)
 

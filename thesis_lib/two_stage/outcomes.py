@@ -7,6 +7,9 @@ from pandas.plotting import PlotAccessor
 
 from thesis_lib._base import checks, style
 from thesis_lib._base.labels import LabelledTable, scenario_index
+from thesis_lib._engine.model.measures import sense, tail_weights
+from thesis_lib._engine.two_stage.joint_reactions import joint_reactions
+from thesis_lib._engine.two_stage.models.measured_model import MeasuredModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
@@ -14,6 +17,8 @@ from thesis_lib._engine.two_stage.solving import recourse_costs
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.two_stage import pictures
 from thesis_lib.two_stage.information import expectation
+from thesis_lib.two_stage.reactions import Reactions
+from thesis_lib.two_stage.robust import Ambiguity
 
 
 class Outcomes(LabelledTable):
@@ -23,9 +28,9 @@ class Outcomes(LabelledTable):
         """The mean of the worst 1 - alpha of the totals."""
         sign = -1.0 if self.attrs["sense"] == "maximize" else 1.0
         costs, probabilities = sign * self["total"].to_numpy(), self["probability"].to_numpy()
-        tail, worst_first = 1 - checks.probability("alpha", alpha), np.argsort(-costs, kind="stable")
-        reached = np.minimum(np.cumsum(probabilities[worst_first]) / probabilities.sum(), tail)
-        return sign * expectation(np.diff(reached, prepend=0.0) / tail, costs[worst_first])
+        return sign * expectation(
+            tail_weights(costs, probabilities, checks.probability("alpha", alpha)), costs
+        )
 
     @property
     def plot(self) -> Any:  # type: ignore[override]
@@ -50,9 +55,20 @@ class _Plot(PlotAccessor):
         return ax
 
 
-def outcomes_of(model: Model, x: Array, settings: Settings) -> Outcomes:
+def outcomes_of(model: Model, x: Array, settings: Settings, ambiguity: Ambiguity | None = None) -> Outcomes:
+    """With an `ambiguity`, the probabilities are the worst for this decision."""
     first, probabilities, labels = model.first_stage, model.program.scenarios.probabilities, model.labels
-    now, later = first.cost(x), recourse_costs(model.program, x, Search(settings))
+    if is_joint := isinstance(model, MeasuredModel):
+        rest, responses, total = joint_reactions(model, x, settings)
+        reactions = Reactions(rest, responses, np.arange(len(probabilities)), settings)
+        costs = reactions.value(
+            ambiguity.cost if ambiguity else sense(rest.second) * rest.second.objective.expr
+        )
+        later = np.where(reactions.status == "optimal", costs.ravel(), np.inf)
+    else:
+        later = recourse_costs(model.program, x, Search(settings), progress=settings.progress)
+    probabilities = ambiguity.worst(later, probabilities) if ambiguity else probabilities
+    now = total - expectation(probabilities, later) if is_joint else first.cost(x)
     table = Outcomes({"probability": probabilities}, scenario_index(None, len(probabilities)))
     table["first_stage"], table["second_stage"] = first.sign * now, first.sign * later
     table["total"] = first.sign * (now + later)
@@ -60,7 +76,7 @@ def outcomes_of(model: Model, x: Array, settings: Settings) -> Outcomes:
         table["label"] = labels.to_flat_index()
     table.attrs.update(
         expected=first.sign * (now + expectation(probabilities, later)),
-        standard_error=_standard_error(probabilities, later),
+        standard_error=np.nan if is_joint or ambiguity else _standard_error(probabilities, later),
         sense="minimize" if first.sign > 0 else "maximize",
     )
     return table

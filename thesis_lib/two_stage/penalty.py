@@ -16,10 +16,11 @@ from scipy import sparse
 from thesis_lib._base import checks
 from thesis_lib._engine.model.duals import can_move, loosened
 from thesis_lib._engine.model.matrices import OBJECTIVE, LinearTwoStage
+from thesis_lib._engine.model.measures import sense
 from thesis_lib._engine.model.named_model import stand_for
 from thesis_lib._engine.model.scenarios import Discrete, Distribution, Factor
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, sense
+from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.algorithms.protocols import Indices

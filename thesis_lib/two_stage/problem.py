@@ -15,16 +15,21 @@ from numpy.typing import ArrayLike
 from thesis_lib._base import checks
 from thesis_lib._base.callbacks import UsersErrors
 from thesis_lib._base.display import Summarized
-from thesis_lib._base.labels import chosen_positions, naming_scenarios
+from thesis_lib._base.labels import chosen_positions, naming_scenarios, scenario_index
 from thesis_lib._base.scenario_data import MissingValue, checked_scenarios
 from thesis_lib._base.stored import Result
 from thesis_lib._engine.model.diagnosis.table import nothing_found
 from thesis_lib._engine.model.duals import fill_in
-from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel, checked_model
+from thesis_lib._engine.solvers.external import Solver
+from thesis_lib._engine.two_stage.joint_reactions import joint_reactions
+from thesis_lib._engine.two_stage.methods import uses_cuts
+from thesis_lib._engine.two_stage.models.arguments import checked_model
+from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel
+from thesis_lib._engine.two_stage.models.measured_model import MeasuredModel
 from thesis_lib._engine.two_stage.models.model import Model, needs_a_model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib._engine.two_stage.old_checkpoints import migrate_checkpoint
-from thesis_lib._engine.two_stage.responses import OptimalResponses, Responses
+from thesis_lib._engine.two_stage.responses import Responses, optimal_responses
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import solved
 from thesis_lib.algorithms.protocols import Array, RecourseOracle
@@ -39,6 +44,7 @@ from thesis_lib.two_stage.penalty import penalized
 from thesis_lib.two_stage.prices import Prices
 from thesis_lib.two_stage.reactions import Reactions
 from thesis_lib.two_stage.result import TwoStageResult
+from thesis_lib.two_stage.robust import Ambiguity, in_cvxpy
 from thesis_lib.two_stage.sampling import Sampler, SampleSource, generator
 from thesis_lib.two_stage.sampling_result import SamplingResult
 from thesis_lib.two_stage.steps import Observer, Step
@@ -56,10 +62,13 @@ class TwoStageProblem(Summarized):
     """Optimize the first stage's objective plus the expected optimum of the second stage.
 
     first_stage: a convex cvxpy Problem. The Variables that it mentions are decided before the scenario.
+        So a limit here on a second-stage quantity would make that the same in all scenarios. Put the quantity
+        inside `tl.expected`, `tl.cvar` or `tl.worst_case` instead.
     second_stage: a convex cvxpy Problem in those and further Variables, or a `RecourseOracle`. If one stage
         minimizes and the other maximizes, the second's optimum is subtracted from the first's objective.
-    scenarios: the values of each random Parameter, with the scenario on the first axis. Other Parameters
-        are read at each solve, as in cvxpy, and need no value until then.
+    scenarios: the values of each random Parameter, with the scenario on the first axis, or in a dict by
+        label. A matrix may come as a DataFrame for each scenario, or as one with a MultiIndex. Other
+        Parameters are read at each solve, as in cvxpy, and need no value until then.
     probabilities: one for each scenario; equal by default. A scenario of probability zero is ignored,
         constraints and all.
     """
@@ -67,6 +76,7 @@ class TwoStageProblem(Summarized):
     _TITLE = "Two-stage problem"
     _last = _Solution()
     _risk_neutral: "TwoStageProblem | None" = None
+    _ambiguity: Ambiguity | None = None
 
     def __init__(
         self,
@@ -100,6 +110,26 @@ class TwoStageProblem(Summarized):
             raise needs_a_model(purpose)
         return model
 
+    def _nominal(self, purpose: str) -> CvxpyModel | SmpsModel:
+        """The model, for a purpose that comes before `robust`."""
+        if self._ambiguity is not None:
+            raise InputError(f"{purpose} does not apply to a robust problem. Call robust() last.")
+        return self._stated(purpose)
+
+    def _without_measures(self, purpose: str) -> Model:
+        if isinstance(model := self._model, MeasuredModel):
+            raise InputError(
+                f"{purpose} holds for an expected cost, and not for a robust problem or one with a measure "
+                "of risk in first_stage. evaluate() shows how a decision fares on other scenarios."
+            )
+        return model
+
+    @property
+    def _reacting(self) -> "TwoStageProblem":
+        """The problem that gives the reactions. A change in the weights of their costs does not move them."""
+        neutral = self._risk_neutral
+        return self if neutral is None or isinstance(neutral._model, MeasuredModel) else neutral
+
     @property
     def scenario_count(self) -> int | float:
         """How many scenarios there are, without listing them; infinite for a continuous distribution."""
@@ -114,6 +144,9 @@ class TwoStageProblem(Summarized):
         Both problems share the compiled model, so a backtest or a rolling horizon pays for it once. They
         share the Variables too, whose values are those of the last solve of either.
         """
+        if self._risk_neutral and (ambiguity := self._ambiguity):
+            other = self._risk_neutral.with_scenarios(scenarios, probabilities)
+            return other.robust(ambiguity.radius, ambiguity.distributions)
         if self._compiled is None and isinstance(self._arguments[1], cp.Problem):
             return TwoStageProblem(*self._arguments[:2], scenarios, probabilities)
         model = self._stated("A change of scenarios")
@@ -144,6 +177,8 @@ class TwoStageProblem(Summarized):
         checkpoint: str | os.PathLike[str] | None = None,
         callback: Callable[[Step], Any] | None = None,
         rule: Callable[[Step], Any] | None = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
         progress: bool = True,
     ) -> TwoStageResult:
         """Solve, and fill in the first stage: each Variable's `value`, and each constraint's `dual_value`.
@@ -167,10 +202,20 @@ class TwoStageProblem(Summarized):
             decision so far, as after Ctrl-C.
         rule: for "benders", a function from a `Step` to the next point, in any form that `start` takes. None
             stands for the step's `proposal`. The bounds are valid whatever point it returns.
+        solver, solver_options: for "extensive", the name of any solver that cvxpy has installed, and the
+            keyword arguments that cvxpy passes to it. Its answer is checked like any other.
         """
         model, (threads, client) = self._model, checks.threads_and_client(workers)
         if checkpoint is not None:  # Its digest must not depend on earlier data or solves.
             model = self._compiled = model.compiled_again()
+        if (external := Solver.checked(solver, solver_options)) is not None:
+            if method not in ("auto", "extensive"):
+                raise InputError(
+                    f'solver takes the program of method="extensive", but the method is {method!r}.'
+                )
+            method = "extensive"
+        if self._risk_neutral and self._ambiguity and (uses_cuts(method) or rule is not None):
+            model = self._ambiguity.model_for_cuts(in_cvxpy(self._risk_neutral._stated("robust()"))) or model
         observer = Observer(model, callback, rule)
         if rule is not None and method not in ("auto", "benders"):
             raise InputError(f'rule picks the next point of method="benders", but the method is {method!r}.')
@@ -188,6 +233,7 @@ class TwoStageProblem(Summarized):
             start=checked_starts(model, start),
             rounding=rounding,
             relax=bool(relax),
+            solver=external,
             callback=None if callback is None else observer.after_iteration,
             rule=None if rule is None else observer.next_point,
             progress=progress,
@@ -200,10 +246,12 @@ class TwoStageProblem(Summarized):
         model.first_stage.assign(search.incumbent)
         result, prices = TwoStageResult._of(search, model.first_stage, model.labels), None
         if search.status == "optimal" and search.incumbent is not None:
-            program = model.program.relaxed() if relax else model.program
             prices = Prices(
-                model, OptimalResponses(program, search, Settings(workers=threads, progress=progress))
+                model, optimal_responses(model, search, Settings(workers=threads, progress=progress))
             )
+        if isinstance(model, MeasuredModel) and self._reacting is self:
+            y = None if prices is None else prices.responses.solutions(model.program.scenarios.possible)[1]
+            model.assign_measures(search.incumbent, y)
         self._remember(_Solution(result, settings.relax, prices))
         return result
 
@@ -223,7 +271,7 @@ class TwoStageProblem(Summarized):
         only: the scenarios to solve, by label, by position or as a mask.
         """
         model, last = (
-            (self._risk_neutral or self)._on(scenarios, probabilities)._stated("recourse()"),
+            self._reacting._on(scenarios, probabilities)._stated("recourse()"),
             self._last,
         )
         if decision is None and not getattr(last.result, "first_stage", None):
@@ -236,6 +284,8 @@ class TwoStageProblem(Summarized):
         x = checked_decision(model, last.result if is_last else decision, "decision", whole=not relax)
         if is_last and last.prices is not None and last.prices.model is model:
             responses: Responses = last.prices.responses
+        elif isinstance(model, MeasuredModel):
+            model, responses, _ = joint_reactions(model, x, replace(settings, relax=relax))
         else:
             responses = Responses(model.program.relaxed() if relax else model.program, x, settings)
         with naming_scenarios(model.labels):
@@ -255,6 +305,7 @@ class TwoStageProblem(Summarized):
         scenarios: Any = None,
         probabilities: ArrayLike | None = None,
         workers: int | None = None,
+        progress: bool = True,
     ) -> Outcomes:
         """The outcome of a first-stage decision, as a DataFrame with a row for each scenario.
 
@@ -266,13 +317,16 @@ class TwoStageProblem(Summarized):
         where the scenario is infeasible, and `label` if the scenarios have labels. `attrs` holds the
         `expected` total and its `standard_error`, which is valid for independent draws that the decision has
         not seen. `plot()` draws the distribution.
+
+        Limits on measures of risk are kept over these scenarios. If the decision cannot meet them, an
+        InputError says by how much. For a robust problem, `probability` is the worst for this decision.
         """
-        model, settings = (
-            self._on(scenarios, probabilities)._model,
-            Settings(workers=checks.worker_count(workers)),
-        )
+        problem = self._on(scenarios, probabilities)
+        model = (problem._reacting if problem._ambiguity else problem)._model
+        settings = Settings(workers=checks.worker_count(workers), progress=progress)
         with naming_scenarios(model.labels):
-            return outcomes_of(model, checked_decision(model, decision, "decision", whole=True), settings)
+            x = checked_decision(model, decision, "decision", whole=True)
+            return outcomes_of(model, x, settings, problem._ambiguity)
 
     def diagnose(self, *, progress: bool = True) -> pd.DataFrame:
         """Why the problem is infeasible or unbounded, as a table under a sentence.
@@ -298,7 +352,7 @@ class TwoStageProblem(Summarized):
         EEV and VSS are infinite if the decision for the means is infeasible in some scenario, and NaN if
         there is no such decision. If there are several, they refer to the one that the solver found.
         """
-        model = self._model
+        model = self._without_measures("The value of information")
         settings = Settings(gap=gap, workers=checks.worker_count(workers), progress=progress)
         search = solved(model, settings)
         if search.status == "interrupted":
@@ -317,10 +371,10 @@ class TwoStageProblem(Summarized):
 
         sampler: what to draw from in place of the problem's own scenarios. Either a function
             `(count, rng) -> scenarios`, or a frozen SciPy distribution for each random Parameter.
-        sampling: "latin_hypercube" or "monte_carlo". "auto" takes the first if quantiles are known.
+        sampling: "latin_hypercube", "sobol" or "monte_carlo". "auto" takes the first if quantiles are known.
         seed: a number, a NumPy generator, or None for a different sample each time.
         """
-        source = SampleSource(self._stated("Sampling"), sampler, sampling)
+        source = SampleSource(self._nominal("Sampling"), sampler, sampling)
         return TwoStageProblem._from_model(
             source.draw(checks.whole_number("count", count, 1), generator(seed))
         )
@@ -353,7 +407,8 @@ class TwoStageProblem(Summarized):
         time_limit: return what the finished replications show, as Ctrl-C does.
         workers: a number of threads or a `dask.distributed.Client`. It does not change the answer.
         """
-        source, first = SampleSource(self._stated("Sampling"), sampler, sampling), self._model.first_stage
+        first = self._without_measures("The confidence interval of estimate()").first_stage
+        source = SampleSource(self._stated("Sampling"), sampler, sampling)
         plan = SampleSizes.checked(sample_size, replications, evaluation_size, confidence)
         threads, client = checks.threads_and_client(workers)
         settings = Settings(
@@ -374,7 +429,7 @@ class TwoStageProblem(Summarized):
 
         Bounds on second-stage Variables still hold, also those written as constraints such as `y >= 0`.
         """
-        return TwoStageProblem._from_model(penalized(self._stated("A penalty"), penalty))
+        return TwoStageProblem._from_model(penalized(self._nominal("A penalty"), penalty))
 
     def mean_cvar(self, alpha: float = 0.95, weight: float = 0.5) -> "TwoStageProblem":
         """The problem whose objective is (1 - weight) * mean + weight * CVaR.
@@ -382,9 +437,30 @@ class TwoStageProblem(Summarized):
         CVaR is the mean of the worst 1 - alpha of the outcomes. The first stage gains the variable
         `cvar_threshold`, which ends at the second stage's value at risk.
         """
-        averse = TwoStageProblem._from_model(risk.mean_cvar(self._stated("CVaR"), alpha, weight))
+        averse = TwoStageProblem._from_model(risk.mean_cvar(self._nominal("CVaR"), alpha, weight))
         averse._risk_neutral = self
         return averse
+
+    def robust(self, radius: float | None = None, distributions: Any = None) -> "TwoStageProblem":
+        """Problem (1.1.2): the expected objective under the worst of a set of probabilities. Give one of:
+
+        radius: all within this total variation distance, which is half the sum of the absolute differences.
+        distributions: a list, in which each is given as the problem's own `probabilities` are.
+        """
+        model = in_cvxpy(self._nominal("robust()"))
+        ambiguity = Ambiguity.checked(model, radius, distributions)
+        robust = TwoStageProblem._from_model(ambiguity.model(model))
+        robust._risk_neutral, robust._ambiguity = self, ambiguity
+        return robust
+
+    def worst_probabilities(self, decision: Any = None) -> pd.Series:
+        """Those of a problem from `robust`, for a decision or else for the last solution."""
+        if self._ambiguity is None:
+            raise InputError("Only a problem from robust() has worst probabilities.")
+        if decision is None and self._last.result is None:
+            raise InputError("There is no solution yet. Call solve() first, or give a decision.")
+        worst = self.evaluate(self._last.result if decision is None else decision)["probability"]
+        return pd.Series(worst.to_numpy(), scenario_index(self._model.labels, len(worst)), name="probability")
 
     def _on(self, scenarios: Any, probabilities: ArrayLike | None) -> "TwoStageProblem":
         """This problem with other scenarios or probabilities, if any are given."""

@@ -1,16 +1,21 @@
 """What `TwoStageProblem.recourse` returns."""
 
+import os
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from thesis_lib._base import files, workbook
 from thesis_lib._base.display import Summarized, abridged
 from thesis_lib._base.labels import label_text, naming_scenarios, scenario_index, scenario_text
 from thesis_lib._engine.model.expressions import dense, evaluate
+from thesis_lib._engine.model.measures import measured, measures_in
 from thesis_lib._engine.model.named_model import NamedModel, item_text
+from thesis_lib._engine.model.restating import Auxiliary
 from thesis_lib._engine.model.variables import Layout
 from thesis_lib._engine.two_stage.models.model import DualMaps, Model
 from thesis_lib._engine.two_stage.responses import Responses
@@ -69,10 +74,11 @@ class Reactions(Summarized):
             raise InputError(
                 f"value() takes an expression or a name, not a {type(expression).__name__}.{hint}"
             )
-        known = {id(leaf) for leaf in (*self._random, *self._known)}
+        shared = self._known | self._measures(expression)
+        known = {id(leaf) for leaf in (*self._random, *shared)}
         if strangers := [v.name() for v in expression.variables() if id(v) not in known]:
             raise InputError(f"{abridged(strangers)} is in neither stage. Use the problem's own Variables.")
-        return np.array(evaluate(expression, self._random, self._known))
+        return np.array(evaluate(expression, self._random, shared))
 
     def dual(self, constraint: cp.Constraint | str) -> Any:
         """Each scenario's price of a second-stage constraint, its label, or an SMPS row.
@@ -90,11 +96,17 @@ class Reactions(Summarized):
         parts = self._constraints.dual(constraint, *self._duals)
         return parts[0] if len(parts) == 1 else parts
 
-    def frame(self, item: Item | list[Item]) -> pd.DataFrame:
+    def frame(self, item: Item | list[Item], *, long: bool = False) -> pd.DataFrame:
         """`value` or `dual` as a table, with a row for each scenario and a column for each entry.
 
-        The items of a list stand side by side.
+        The items of a list stand side by side. A `long` table has a row for each scenario, item and entry,
+        with their labels, the `probability` and the `value` in columns.
         """
+        if isinstance(item, list) and not item:
+            raise InputError("The list is empty. Give at least one expression, constraint or name.")
+        if long:
+            table = pd.concat(map(self._long, item if isinstance(item, list) else [item]), ignore_index=True)
+            return table[[*table.columns.drop("value"), "value"]]
         if isinstance(item, list):
             return self._side_by_side(item)
         name, item = _name_of(item), self._resolved(item)
@@ -102,9 +114,20 @@ class Reactions(Summarized):
         if isinstance(data, list):
             raise InputError(f"The dual of `{name}` has several parts. Call dual() for them.")
         columns = None if data.ndim == 1 else self._named.names.of(item)
-        if columns is None or columns.shape != data.shape[1:]:
+        if columns is None or len(columns) != data[0].size:
             columns = _positions(data.shape[1:], name)
         return pd.DataFrame(data.reshape(len(data), -1), self.status.index, columns)
+
+    def save(self, path: str | os.PathLike[str], items: Item | list[Item] | None = None) -> None:
+        """Write `frame(items, long=True)` to a .csv or .xlsx file. The default is all the `variables`."""
+        if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".csv", ".xlsx"):
+            raise InputError(f"path must be the name of a .csv or .xlsx file, not {path!r}.")
+        own = [v for v in self._named.reacting if not isinstance(v, Auxiliary)]
+        everything: list[Any] = self.variables if self._named.has_named_entries else own
+        table = self.frame(everything if items is None else items, long=True)
+        if Path(path).suffix.lower() == ".csv":
+            return files.write_csv(path, table)
+        workbook.write_table(Path(path), "reactions", table)
 
     def plot(self, item: Item | list[Item], ax: Any = None) -> Any:
         """Draw the distribution of `frame(item)`: a histogram of a scalar, or a fan of several entries."""
@@ -125,9 +148,33 @@ class Reactions(Summarized):
         with naming_scenarios(self._named.labels):
             return self._model.dual_maps(is_first=False), self._responses.multipliers(self.scenarios)
 
+    def _measures(self, expression: cp.Expression) -> dict[Any, Array]:
+        named = self._named
+        if not measures_in(expression):
+            return {}
+        if not np.array_equal(self.scenarios, np.arange(len(named.probabilities))):
+            raise InputError("A measure of risk needs all scenarios. Call recourse() without `only`.")
+        varying = {leaf: values[named.possible] for leaf, values in self._random.items()}
+        return measured(expression, varying, self._known, named.scenarios, named.probabilities)
+
+    def _long(self, item: Item) -> pd.DataFrame:
+        wide, name = self.frame(item), _name_of(item)
+        columns = {
+            **_levels(wide.index, ["scenario"]),
+            "probability": self.probabilities,
+            "name": [name] * len(wide),
+        }
+        table = pd.DataFrame({key: pd.Index(values).repeat(wide.shape[1]) for key, values in columns.items()})
+        if list(wide.columns) != [name]:
+            entries = wide.columns.rename(None) if wide.columns.name == name else wide.columns
+            for key, labels in _levels(
+                entries, ["row", "column"] if entries.nlevels == 2 else ["entry"]
+            ).items():
+                taken = key in table or key == "value"
+                table[f"entry {key}" if taken else key] = np.tile(labels.to_numpy(object), len(wide))
+        return table.assign(value=wide.to_numpy().ravel())
+
     def _side_by_side(self, items: list[Item]) -> pd.DataFrame:
-        if not items:
-            raise InputError("The list is empty. Give at least one expression, constraint or name.")
         tables = [self.frame(item) for item in items]
         for item, table in zip(items, tables, strict=True):
             if table.shape[1] > 1:
@@ -186,6 +233,14 @@ def _name_of(item: Any) -> str:
 def _is_fixed(parameter: cp.Parameter, named: NamedModel) -> bool:
     is_random = any(parameter is key for key in named.scenarios)
     return not is_random and not isinstance(parameter, cp.CallbackParam)
+
+
+def _levels(index: pd.Index, defaults: list[str]) -> dict[Any, pd.Index]:
+    """The labels of each level, under its name or else a default."""
+    names = (
+        defaults if len(defaults) == index.nlevels else [f"{defaults[0]} {i}" for i in range(index.nlevels)]
+    )
+    return {index.names[i] or name: index.get_level_values(i) for i, name in enumerate(names)}
 
 
 def _positions(shape: tuple[int, ...], name: str) -> pd.Index:

@@ -18,8 +18,9 @@ from scipy import sparse
 
 from thesis_lib._base import checks
 from thesis_lib._engine.model.matrices import OBJECTIVE, RHS
+from thesis_lib._engine.model.measures import sense
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, sense
+from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.errors import InputError

@@ -3,6 +3,9 @@
 A Latin hypercube cuts the range of each independent random number into as many strata as there are
 scenarios, hits each stratum once, and pairs them at random. Every scenario still has the right
 distribution, so sample means stay unbiased, and they usually vary far less than under Monte Carlo.
+
+Scrambled Sobol points are the randomized quasi-Monte Carlo of section 1.2. They are unbiased too, and fill
+the joint range of the numbers evenly, best if their count is a power of two.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +18,7 @@ from numpy.typing import ArrayLike
 from thesis_lib._base import checks
 from thesis_lib._base.display import abridged
 from thesis_lib._base.memory import fitting_count
+from thesis_lib._base.quiet import without_warnings
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
 from thesis_lib._engine.model.scenarios import Discrete
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
@@ -25,7 +29,7 @@ from thesis_lib.errors import InputError
 
 Sampler = Callable[[int, np.random.Generator], Mapping[cp.Parameter, ArrayLike]] | Mapping[cp.Parameter, Any]
 
-SCHEMES = ("auto", "latin_hypercube", "monte_carlo")
+SCHEMES = ("auto", "latin_hypercube", "sobol", "monte_carlo")
 _COPIES = 3  # Of a sample while it is drawn: the uniform numbers, their strata and their quantiles.
 
 
@@ -39,17 +43,15 @@ class SampleSource:
         has_quantiles = sampler is None or (
             isinstance(sampler, Mapping) and all(hasattr(law, "ppf") for law in sampler.values())
         )
-        if sampling == "latin_hypercube" and not has_quantiles:
+        if sampling in ("latin_hypercube", "sobol") and not has_quantiles:
             raise InputError(
-                "A Latin hypercube needs quantiles. Let sampler map each random Parameter to a SciPy "
+                f"sampling={sampling!r} needs quantiles. Let sampler map each random Parameter to a SciPy "
                 'distribution of independent entries, or use sampling="monte_carlo".'
             )
         self.model, self.sampler = model, sampler
-        self.stratified = has_quantiles and sampling != "monte_carlo"
-
-    @property
-    def scheme(self) -> str:
-        return "latin_hypercube" if self.stratified else "monte_carlo"
+        self.scheme = (
+            sampling if sampling != "auto" else "latin_hypercube" if has_quantiles else "monte_carlo"
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Model:
         model = self.model
@@ -62,7 +64,12 @@ class SampleSource:
             return sample
         # Probabilities that miss 1 count as written, here as in an exact solve.
         matrices = model.matrices()
-        differences = matrices.distribution.sample(count, rng, self.stratified)
+        if self.scheme == "sobol":
+            differences = matrices.distribution.quantiles(
+                _sobol(len(matrices.distribution.factors), count, rng)
+            )
+        else:
+            differences = matrices.distribution.sample(count, rng, self.scheme == "latin_hypercube")
         weights = np.full(count, matrices.distribution.total_probability / count)
         return model.with_matrices(matrices.with_scenarios(differences, weights))
 
@@ -70,11 +77,19 @@ class SampleSource:
         if self.sampler is None:
             numbers = np.arange(len(model.probabilities))
             law = Discrete(np.zeros(1, np.intp), numbers.astype(float), model.probabilities)
-            chosen = law.quantile(self._uniform(count, (), rng)).astype(np.intp)
+            chosen = law.quantile(self._uniform(1, count, rng)[0]).astype(np.intp)
             rows = {parameter: data[chosen] for parameter, data in model.data.items()}
             return ScenarioData(rows, None, model.data.axes)
-        if isinstance(self.sampler, Mapping):
-            drawn: Any = {p: self._values(p, law, count, rng) for p, law in self.sampler.items()}
+        if (
+            isinstance(self.sampler, Mapping) and self.scheme == "sobol"
+        ):  # One sequence serves all Parameters.
+            ends = np.cumsum([parameter.size for parameter in self.sampler])
+            parts = zip(
+                self.sampler.items(), np.split(self._uniform(ends[-1], count, rng), ends[:-1]), strict=True
+            )
+            drawn: Any = {parameter: _quantiles(parameter, law, u) for (parameter, law), u in parts}
+        elif isinstance(self.sampler, Mapping):
+            drawn = {p: self._values(p, law, count, rng) for p, law in self.sampler.items()}
         else:
             drawn = self.sampler(count, rng)
         if isinstance(drawn, Mapping) and drawn:
@@ -89,21 +104,38 @@ class SampleSource:
         if not hasattr(law, "ppf"):
             values = np.asarray(law.rvs(size=count, random_state=rng))
             return values[None] if count == 1 and values.shape == parameter.shape else values
-        shape = np.shape(law.ppf(0.5))
-        try:
-            np.broadcast_to(np.empty(shape), parameter.shape)
-        except ValueError:
-            raise InputError(
-                f"The distribution of {parameter.name()} has arguments of shape {shape}. "
-                f"They must broadcast to the Parameter's shape, {parameter.shape}."
-            ) from None
-        return law.ppf(self._uniform(count, parameter.shape, rng))
+        return _quantiles(parameter, law, self._uniform(parameter.size, count, rng))
 
-    def _uniform(self, count: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        u = rng.random((*shape, count))
-        if self.stratified:
+    def _uniform(self, numbers: int, count: int, rng: np.random.Generator) -> Array:
+        """A row for each random number."""
+        u = _sobol(numbers, count, rng) if self.scheme == "sobol" else rng.random((numbers, count))
+        if self.scheme == "latin_hypercube":
             u = (rng.permuted(np.broadcast_to(np.arange(count), u.shape), axis=-1) + u) / count
-        return np.moveaxis(u, -1, 0).clip(1e-16, 1 - 1e-16)
+        return u.clip(1e-16, 1 - 1e-16)
+
+
+def _sobol(numbers: int, count: int, rng: np.random.Generator) -> Array:
+    from scipy.stats import qmc
+
+    if numbers > qmc.Sobol.MAXDIM:
+        raise InputError(
+            f"Sobol points have at most {qmc.Sobol.MAXDIM:,} dimensions, but a scenario has {numbers:,} "
+            'random numbers. Use sampling="latin_hypercube".'
+        )
+    with without_warnings():  # on counts that are not powers of two
+        return qmc.Sobol(int(numbers), bits=52, seed=rng).random(count).T
+
+
+def _quantiles(parameter: cp.Parameter, law: Any, uniforms: Array) -> Array:
+    shape = np.shape(law.ppf(0.5))
+    try:
+        np.broadcast_to(np.empty(shape), parameter.shape)
+    except ValueError:
+        raise InputError(
+            f"The distribution of {parameter.name()} has arguments of shape {shape}. "
+            f"They must broadcast to the Parameter's shape, {parameter.shape}."
+        ) from None
+    return law.ppf(uniforms.T.reshape(-1, *parameter.shape))
 
 
 def generator(seed: Any) -> np.random.Generator:

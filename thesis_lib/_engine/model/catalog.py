@@ -49,6 +49,11 @@ def shown(item: Any) -> str:
 
 
 def check_class(node: Any, where: str) -> None:
+    if type(node).__name__ == "Measure":
+        raise InputError(
+            f"In {where}, {shown(node)} has no scenarios to measure. It can stand only in the first_stage of "
+            "a TwoStageProblem whose second_stage is a cvxpy problem, and not an oracle."
+        )
     if not _is_known(type(node)):
         raise InputError(
             f"In {where}, the class {name_of(node)} is not one of cvxpy's atoms, constraints or leaves for "

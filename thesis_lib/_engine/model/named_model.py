@@ -5,9 +5,9 @@ meets the Parameter entry by entry: in `made + bought >= demand` they also name 
 and of the constraint, and in `price @ bought` those of `bought`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +18,9 @@ from cvxpy.expressions.leaf import Leaf
 
 from thesis_lib._base.labels import is_numbering, label_text, labels_of
 from thesis_lib._base.scenario_data import ScenarioData
+from thesis_lib._engine.model.program import Means
 from thesis_lib._engine.model.restating import restated
+from thesis_lib._engine.model.variables import Layout
 from thesis_lib.algorithms.protocols import Array
 
 LONGEST_TEXT = 80
@@ -27,7 +29,7 @@ _ARITHMETIC = ("AddExpression", "NegExpression", "multiply", "DivExpression")
 
 
 class EntryNames:
-    """The names of the entries of vectors, by the `id` that cvxpy gives a leaf or a constraint."""
+    """The names of the entries of arrays, in C order, by the `id` that cvxpy gives a leaf or a constraint."""
 
     def __init__(self, known: Mapping[int, pd.Index] | None = None) -> None:
         self.known = dict(known or {})
@@ -35,9 +37,9 @@ class EntryNames:
     @classmethod
     def from_tables(cls, scenarios: ScenarioData, problems: Iterable[cp.Problem]) -> "EntryNames":
         names = cls()
-        for parameter, (labels, *others) in scenarios.axes.items():
-            if not others and parameter.shape == labels.shape and not is_numbering(labels):
-                names.known[parameter.id] = labels
+        for parameter, axes in scenarios.axes.items():
+            if parameter.shape == tuple(map(len, axes)) and not all(map(is_numbering, axes)):
+                names.known[parameter.id] = axes[0] if len(axes) == 1 else _pairs(*axes)
         parts = [part for problem in problems for part in (problem.objective, *problem.constraints)]
         groups = _meetings(parts) if names.known else []
         before = 0
@@ -49,14 +51,14 @@ class EntryNames:
         return names
 
     def of(self, item: Any) -> pd.Index | None:
-        """The names for an expression or a constraint, if it is a vector that has some."""
+        """The names for an expression or a constraint, if it is an array that has some."""
         own = self.known.get(item.id) if isinstance(item, cp.Constraint) else None
         return self._shared(list(_aligned_leaves(item))) if own is None else own
 
     def entries(self, item: Any, shape: tuple[int, ...]) -> list[str]:
         """A text for each entry, in C order: its name, or else its position, as in `[1, 0]`."""
         names = self.of(item)
-        if names is not None and names.shape == shape:
+        if names is not None and shape and len(names) == np.prod(shape):
             return [label_text(name) for name in names]
         return [str(list(position)) if shape else "" for position in np.ndindex(shape)]
 
@@ -72,8 +74,13 @@ def item_text(item: Any) -> str:
     return text if len(text) <= LONGEST_TEXT else f"{text[:half]} ... {text[5 - half :]}"
 
 
+def _pairs(rows: pd.Index, columns: pd.Index) -> pd.MultiIndex:
+    axes = rows.to_flat_index(), columns.to_flat_index()
+    return pd.MultiIndex.from_product(axes, names=[rows.name, columns.name])
+
+
 def _meetings(parts: list[Any]) -> list[list[Any]]:
-    """The groups of vectors that meet entry by entry, as they do in a sum or an inner product."""
+    """The groups of arrays that meet entry by entry, as they do in a sum or an inner product."""
     groups, waiting, seen = [], list(parts), set()
     while waiting:
         node = waiting.pop()
@@ -93,10 +100,27 @@ def _meetings(parts: list[Any]) -> list[list[Any]]:
 def _aligned_leaves(node: Any) -> Iterator[Any]:
     """The Variables and Parameters whose entry i goes into entry i of the node, and into no other."""
     if isinstance(node, Leaf):
-        yield from [node] if isinstance(node, cp.Variable | cp.Parameter) and node.ndim == 1 else []
+        yield from [node] if isinstance(node, cp.Variable | cp.Parameter) and node.ndim else []
     elif isinstance(node, _BY_ENTRY) or type(node).__name__ in _ARITHMETIC:
         for arg in node.args:
             yield from _aligned_leaves(arg) if arg.shape == node.shape else []
+
+
+class Mean(NamedTuple):
+    """A row across scenarios: `first` is the weighted sum of the scenarios' copies of `second`."""
+
+    first: cp.Variable
+    second: cp.Variable
+    weights: Array
+
+
+def means_in_columns(means: Sequence[Mean], layout: Layout, probabilities: Array) -> Means | None:
+    """For a second stage with this layout."""
+    if not means:
+        return None
+    first, second = (np.concatenate([layout.columns(mean[i]).ravel() for mean in means]) for i in (0, 1))
+    ratios = [mean.weights / np.where(probabilities > 0, probabilities, 1.0) for mean in means]
+    return Means(first, second, np.repeat(ratios, [mean.first.size for mean in means], axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +140,7 @@ class NamedModel:
     names: EntryNames
     places: dict[int, str] = field(default_factory=dict)
     has_named_entries: bool = False
+    means: tuple[Mean, ...] = ()
 
     @property
     def labels(self) -> pd.Index | None:

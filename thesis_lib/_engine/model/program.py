@@ -4,15 +4,17 @@
 
 This is (2.3.1) of the thesis. Both stages begin with the `size` columns of x. The program's *variables* are
 the columns of the first stage, and then the second stage's own, as in the extensive form of one scenario.
+Any `Means` are rows across scenarios. With them, the second stages are not separate problems at a given x.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
-from thesis_lib._engine.model.cone_programs import joined
+from thesis_lib._engine.model.cone_programs import joined, with_rows
 from thesis_lib._engine.model.scenarios import Scenarios
 from thesis_lib._engine.model.stage import Mask, Stage
 from thesis_lib._engine.model.units.scaling import Scaling, Units
@@ -37,6 +39,17 @@ class StatedModel(Protocol):
         """Problem (2.4.4), with the user's random data at their means."""
 
 
+class Means(NamedTuple):
+    """Row j says that x[first[j]] is the expectation of ratios[j] times the second stage's column second[j].
+
+    `ratios` has a column for each scenario. It is one, unless the mean has probabilities of its own.
+    """
+
+    first: Indices
+    second: Indices
+    ratios: Array
+
+
 @dataclass(frozen=True)
 class Program:
     """With an `oracle`, the second stage is empty, and the scenarios have only their probabilities.
@@ -53,6 +66,7 @@ class Program:
     oracle: RecourseOracle | None = None
     scaled_by: Units | None = None
     scalings: tuple[Scaling, Scaling] | None = None
+    means: Means | None = None
 
     # Structure
 
@@ -115,13 +129,38 @@ class Program:
     # The extensive form
 
     def extensive_form(self, scenarios: Indices | None = None, weights: Array | None = None) -> ConeProgram:
-        """f(x) + sum_k weights_k Q_k(x) as one program; by default with all scenarios and probabilities."""
+        """f(x) + sum_k weights_k Q_k(x) as one program; by default with all scenarios and probabilities.
+
+        The rows across scenarios come last. Some of the scenarios, unless new weights make a sample of them,
+        give a relaxation without those rows.
+        """
         scenarios = self.scenarios.possible if scenarios is None else scenarios
+        is_whole = weights is not None or len(scenarios) == len(self.scenarios.possible)
         if not len(scenarios):
             return self.first.constant
         weights = self.scenarios.probabilities[scenarios] if weights is None else weights
         later = self.second.stacked(self.scenarios.vectors(scenarios), self.size, weights)
-        return joined(self.first.constant, later, self.size)
+        form = joined(self.first.constant, later, self.size)
+        return (
+            with_rows(form, self.border(scenarios, weights), 0.0, "zero") if self.means and is_whole else form
+        )
+
+    def border(self, scenarios: Indices, weights: Array) -> sp.csr_array:
+        """The rows across scenarios, in the extensive form of these. Each row times the columns is zero."""
+        first, second, ratios = self.scaled_means(scenarios)
+        own = self.second.shape[1] - self.size
+        starts = self.first.shape[1] + own * np.arange(len(scenarios) + 1)
+        columns = np.column_stack([first, second[:, None] - self.size + starts[:-1]])
+        entries = np.column_stack([-np.ones(len(first)), ratios * weights])
+        rows = np.repeat(np.arange(len(first)), len(starts))
+        return sp.csr_array((entries.ravel(), (rows, columns.ravel())), (len(first), starts[-1]))
+
+    def scaled_means(self, scenarios: Indices) -> Means:
+        """In this program's units, for some of the scenarios."""
+        assert self.means is not None
+        (first, second, ratios), units = self.means, self.units.columns
+        factors = units[self.second_variables[second]] / units[first]
+        return Means(first, second, factors[:, None] * ratios[:, scenarios])
 
     def variables_of(self, count: int) -> Indices:
         """The variable of which each column is a copy, in the extensive form of `count` scenarios."""
@@ -130,7 +169,8 @@ class Program:
     def by_stage(self, z: Array) -> tuple[Array, Array]:
         """The extensive form's multipliers: the first stage's, and each scenario's over its probability."""
         (height, _), weights = self.first.shape, self.scenarios.probabilities[self.scenarios.possible]
-        return z[:height], z[height:].reshape(len(weights), self.second.shape[0]) / weights[:, None]
+        late = z[height:][: len(weights) * self.second.shape[0]]
+        return z[:height], late.reshape(len(weights), self.second.shape[0]) / weights[:, None]
 
     def magnitudes(self) -> Array:
         """How large each number of both stages is, over some of the scenarios. Integers count as numbers."""

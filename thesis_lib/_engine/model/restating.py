@@ -175,7 +175,7 @@ class _Restater:
             raise InputError(f"In {self.where}, the perspective of {shown(node.f)} needs plain atoms inside.")
         value, constraints = conic_perspective(node.f, self.visit(node.args[0]), self.where)
         if not constraints:
-            return _signed_like(node, value)
+            return signed_like(node, value)
         return self.optimum(node, value, constraints, node.args, node.f.is_convex())
 
     def optimum(
@@ -188,7 +188,7 @@ class _Restater:
         goal = cp.Minimize if minimizes else cp.Maximize
         value = self.embed(node, cp.Problem(goal(value), constraints), outer)
         # The extreme of one number is that number, with the curvature that those rules must see.
-        return _signed_like(node, cp.max(value) if minimizes else cp.min(value))
+        return signed_like(node, cp.max(value) if minimizes else cp.min(value))
 
     def embed(self, node: Any, problem: cp.Problem, outer: list[cp.Variable]) -> Any:
         """Add a problem's constraints, on auxiliary copies of its inner Variables. Return its objective."""
@@ -235,7 +235,7 @@ def _constantly(value: float, node: Any) -> Any:
     return sum(mentions, cp.Constant(np.full(node.shape, value)))
 
 
-def _signed_like(node: Any, value: Any) -> Any:
+def signed_like(node: Any, value: Any) -> Any:
     value = cp.reshape(value, node.shape, order="C")
     return nonneg_wrap(value) if node.is_nonneg() else nonpos_wrap(value) if node.is_nonpos() else value
 

@@ -211,10 +211,16 @@ class Distribution:
 
     def sample(self, count: int, rng: np.random.Generator, latin_hypercube: bool = False) -> Array:
         """Draw scenarios, a row each. A Latin hypercube hits each of a factor's ``count`` strata once."""
-        outcomes = np.zeros((count, self.size))
-        for factor in self.factors:
-            u = rng.random(count)
+        uniforms = np.empty((len(self.factors), count))
+        for u in uniforms:
+            u[:] = rng.random(count)
             if latin_hypercube:
-                u = (rng.permutation(count) + u) / count
+                u[:] = (rng.permutation(count) + u) / count
+        return self.quantiles(uniforms)
+
+    def quantiles(self, uniforms: Array) -> Array:
+        """The scenarios for a row of uniform numbers for each factor."""
+        outcomes = np.zeros((uniforms.shape[1], self.size))
+        for factor, u in zip(self.factors, uniforms, strict=True):
             outcomes[:, factor.entries] += factor.quantile(u)
         return outcomes

@@ -51,7 +51,7 @@ class Solution:
         self.x = self._tidied(x, slice(len(x)))
         own = np.empty((1, 0)) if y is None else y[:, : layout.size - len(x)]
         self.y = self._tidied(own, slice(len(x), None))
-        self._leaves = self._by_leaf(self.x, self.y)
+        self.leaves = self._by_leaf(self.x, self.y)
 
     def violation(self, problem: cp.Problem) -> Violation:
         """Of the problem's constraints, and of what its Variables and its atoms' domains imply."""
@@ -63,7 +63,7 @@ class Solution:
         return found
 
     def values(self, expression: cp.Expression) -> Array:
-        return evaluate(expression, *self._leaves)
+        return evaluate(expression, *self.leaves)
 
     def least_values(self, expression: cp.Expression) -> Array:
         """The same, if y may move within a solver's accuracy. Near zero, that matters to a square root."""
@@ -73,7 +73,7 @@ class Solution:
         )
 
     def _violation(self, constraint: Any) -> Violation:
-        excess = violations(constraint, *self._leaves)
+        excess = violations(constraint, *self.leaves)
         found = Violation() if (excess < np.inf).all() else self._outside_domain(constraint.args)
         excess = np.where(excess < np.inf, excess, 0.0)
         is_open = excess > 0

@@ -23,7 +23,7 @@ from thesis_lib._engine.two_stage.interior import obstacle
 from thesis_lib._engine.two_stage.search import Search, Solve
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib.algorithms.protocols import Array
-from thesis_lib.errors import SolverError
+from thesis_lib.errors import InputError, SolverError
 
 # Rows plus columns of all scenarios, up to which a general solver is done before anything else gets going,
 # and beyond which it is too large a fallback.
@@ -59,6 +59,8 @@ ASKING_FOR_CUTS = (
 def choose(program: Program, solve: Solve, search: Search) -> list[Settings]:
     """The plan. The reason for its first method goes into the search's choices."""
     settings, is_continuous = search.settings, program.oracle is None and not program.has_integers
+    if program.means:
+        return _plan_across_scenarios(program, search)
     if settings.method == "interior_point" and is_continuous:  # It cannot tell why there is no optimum.
         return [settings, *_fallbacks(program, settings, _by_cuts(program, settings))]
     if settings.method != "auto":
@@ -75,7 +77,28 @@ def fallback_method(program: Program, used: str | None) -> str | None:
     """A method that shares little with the one whose answer has failed a check, if the program has one."""
     if used != "extensive" and program.oracle is None and program.dimension <= LARGE:
         return "extensive"
+    if program.means:
+        return None if used == "interior_point" or obstacle(program) else "interior_point"
     return None if _obstacle_to_cuts(program) else "benders" if used == "level" else "level"
+
+
+def _plan_across_scenarios(program: Program, search: Search) -> list[Settings]:
+    settings = search.settings
+    whole = replace(settings, method="extensive", by_clarabel=program.dimension > SMALL)
+    if settings.method not in ("auto", "extensive", "interior_point"):
+        raise InputError(
+            f"method={settings.method!r} solves each scenario on its own, but an expectation or a CVaR in "
+            'first_stage ties their reactions together. Use "auto", "interior_point" or "extensive".'
+        )
+    if settings.method == "extensive":
+        return [settings]
+    if settings.method == "auto":
+        reason = "rows across scenarios rule out cuts"
+        if hindrance := "few rows" if program.dimension <= SMALL else obstacle(program):
+            search.choices["reason"] = f"{reason}, and the model has {hindrance}"
+            return [whole]
+        search.choices["reason"] = reason
+    return [replace(settings, method="interior_point"), whole]
 
 
 def _continuous_plan(program: Program, search: Search) -> tuple[list[Settings], str]:

@@ -15,6 +15,7 @@ from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import ConeProgram
+from thesis_lib._engine.solvers.external import Solver
 from thesis_lib._engine.solvers.linear import LinearProgram, conic_multipliers
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib._engine.solvers.squares import without_squares
@@ -37,9 +38,11 @@ def solve_extensive(program: Program, settings: Settings, search: Search) -> Non
         raise needs_a_model('method="extensive"')
     search.choices["method"] = "extensive"
     search.choices.pop("cut_groups", None)
+    if settings.solver is not None:
+        return _in_users_solver(program, settings.solver, search)
     if not program.has_integers and (settings.by_clarabel or not program.is_linear):
         return _in_clarabel(program, search)
-    if program.has_integer_recourse and search.clock.remaining is not None:
+    if program.has_integer_recourse and search.clock.remaining is not None and not program.means:
         solve_whole(program, search, share=1 - FOR_REACTIONS)
         if search.status is None:
             _improve_reactions(program, search)
@@ -86,6 +89,27 @@ def _improve_reactions(program: Program, search: Search) -> None:
         value = program.cost(x) + float(scenarios.probabilities[scenarios.possible] @ costs)
         search.offer(x, value, np.vstack([block.y for block in answers]))
         search.record("reactions", value, x)
+
+
+def _in_users_solver(program: Program, solver: Solver, search: Search) -> None:
+    search.check_limits()
+    search.choices["solver"], form = solver.name, program.extensive_form()
+    integer = program.integer_variables[program.variables_of(len(program.scenarios.possible))]
+    outcome = solver.solve(form, integer, search.tolerance, search.clock.remaining)
+    if outcome.status in ("infeasible", "unbounded"):
+        return search.conclude(outcome.status)
+    if outcome.x is not None:
+        _offer(program, np.where(integer, np.round(outcome.x), outcome.x), form.objective(outcome.x), search)
+        if outcome.bound is not None:
+            search.raise_lower(outcome.bound)
+        elif outcome.status == "optimal":
+            search.raise_lower(search.upper)
+            search.notes.append(f"{solver.name} gave no lower bound, so its word on optimality was taken.")
+    search.record("extensive", search.upper, search.incumbent)
+    if search.converged:
+        return search.conclude("optimal")
+    search.clock.check()
+    raise SolverError(f"{solver.name} stopped before it had closed the gap.")
 
 
 def _in_clarabel(program: Program, search: Search) -> None:

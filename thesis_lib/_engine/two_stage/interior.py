@@ -14,7 +14,7 @@ from thesis_lib._base.threads import Threads, interruptibly, one_blas_thread
 from thesis_lib._engine.model.conic_oracle import family_of
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.solvers.interior import path
-from thesis_lib._engine.solvers.interior.arrow import Arrow
+from thesis_lib._engine.solvers.interior.arrow import NO_BORDER, Arrow, Border
 from thesis_lib._engine.solvers.interior.family import Family, is_supported
 from thesis_lib._engine.solvers.interior.ordering import TooDense
 from thesis_lib._engine.solvers.interior.systems import LinkedSystem, can_start
@@ -69,7 +69,8 @@ def follow_path(program: Program, search: Search) -> None:
     first, possible = program.first.constant, program.scenarios.possible
     vectors, weights = program.scenarios.vectors(possible), program.scenarios.probabilities[possible]
     offset = first.offset + float(weights @ program.second.offset(vectors)[:, 0])
-    arrow = _analysed(Family.of(first), family_of(program.second, vectors), program.size, weights)
+    border = Border(*program.scaled_means(possible)) if program.means else NO_BORDER
+    arrow = _analysed(Family.of(first), family_of(program.second, vectors), program.size, weights, border)
     del vectors
     with closing(Threads(search.settings.workers)) as threads, one_blas_thread():
         system = LinkedSystem(arrow, threads)
@@ -83,11 +84,11 @@ def follow_path(program: Program, search: Search) -> None:
         search.multipliers = early[: len(first.b)], late
 
 
-def _analysed(first: Family, second: Family, size: int, probabilities: Array) -> Arrow:
+def _analysed(first: Family, second: Family, size: int, probabilities: Array, border: Border) -> Arrow:
     numbers = second.count * len(second.constant) + len(first.constant)
     most = float(np.clip(OPERATIONS_EACH * numbers, LEAST_OPERATIONS, MOST_OPERATIONS))
     try:
-        return Arrow.of(first, second, size, probabilities, most)
+        return Arrow.of(first, second, size, probabilities, most, border)
     except TooDense:
         raise GaveUp("the interior-point method's factor was too dense") from None
 

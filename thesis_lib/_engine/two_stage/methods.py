@@ -66,6 +66,10 @@ METHODS = {
 }
 
 
+def uses_cuts(method: str) -> bool:
+    return isinstance(method, str) and METHODS.get(method) is _BY_CUTS
+
+
 def ignored_options(program: Program, search: Search) -> list[str]:
     """Notes on the options that were given, but are of no use to the method that ran."""
     settings, used = search.settings, search.choices.get("method")

@@ -46,7 +46,7 @@ def extensive_multipliers(program: Program, x: Array, settings: Settings) -> tup
     for way in ways if program.oracle is None else []:
         with suppress(SolverError, GaveUp):
             return way(program, x, settings)
-    return by_cuts(program, x, settings), None
+    return in_one_piece(program, x, settings) if program.means else (by_cuts(program, x, settings), None)
 
 
 def in_one_piece(program: Program, x: Array, settings: Settings) -> tuple[Array, Array]:

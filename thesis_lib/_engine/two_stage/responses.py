@@ -15,6 +15,7 @@ from thesis_lib._base.progress import Progress
 from thesis_lib._engine.model.conic_oracle import Structure, Subproblems
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Mask, Stage
+from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.multipliers import extensive_multipliers
 from thesis_lib._engine.two_stage.oracles.passes import oracle_for, reactions
 from thesis_lib._engine.two_stage.search import Search, may_keep
@@ -129,6 +130,31 @@ class OptimalResponses(Responses):
             program, is_sound = self._scaled, counts
             early, late = extensive_multipliers(program, _in_units(self.x, program), self.settings)
         return _unscaled(early, program, 0), None if late is None else _unscaled(late, program, 1), is_sound
+
+
+class JointResponses(OptimalResponses):
+    """Under rows across scenarios, no scenario that counts can be solved or checked on its own."""
+
+    def __init__(self, program: Program, search: Search, settings: Settings) -> None:
+        super().__init__(program, search, settings)
+        self._reactions = search.reactions
+
+    def solutions(self, scenarios: Indices) -> tuple[Array, Array]:
+        assert self._reactions is not None
+        rows, is_kept = self._rows(scenarios, self._is_sound)
+        costs, y = np.zeros(len(scenarios)), self._reactions[rows]
+        if not is_kept.all():
+            costs[~is_kept], y[~is_kept] = Responses.solutions(self, scenarios[~is_kept])
+        return costs, y
+
+    @cached_property
+    def _is_sound(self) -> Mask:
+        return np.ones(len(self.program.scenarios.possible), bool)
+
+
+def optimal_responses(model: Model, search: Search, settings: Settings) -> OptimalResponses:
+    program = model.program.relaxed() if search.settings.relax else model.program
+    return (JointResponses if program.means else OptimalResponses)(program, search, settings)
 
 
 def _errors(program: Program, x: Array, y: Array, z: Array) -> Array:

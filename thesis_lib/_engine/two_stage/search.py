@@ -203,6 +203,8 @@ class Search:
                 cost * attempt.upper,
                 attempt.violation,
             )
+            if program.means:  # Then the decision does not tell the reactions.
+                self.reactions = attempt.reactions * attempt.units.columns[program.first.shape[1] :]
         if keeps_bound:
             self.lower = max(cost * attempt.lower, -np.inf if attempt.status == "optimal" else self.lower)
         self.status = None

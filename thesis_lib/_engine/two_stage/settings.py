@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thesis_lib._base import checks
+from thesis_lib._engine.solvers.external import Solver
 
 WARM_STARTS = (None, "ev", "ws", "sample")
 CUT_OPTIONS = ("warm_start", "bunch_size", "multicut", "start", "rounding", "checkpoint")
@@ -32,6 +33,7 @@ class Settings:
     progress: bool = False
     checkpoint: Path | None = None
     client: Any = None
+    solver: Solver | None = None
     # The user's functions, adapted by `two_stage.steps`. Both take the search, and the rule also a proposal.
     callback: Callable[[Any], None] | None = None
     rule: Callable[[Any, NDArray[np.float64]], NDArray[np.float64]] | None = None

@@ -12,6 +12,7 @@ import numpy as np
 
 from thesis_lib._base import checks
 from thesis_lib._base.clock import Clock, Stopped
+from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import one_blas_thread
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.units import pilot
@@ -180,11 +181,12 @@ def scaled_near(program: Program, x: Array | None, clock: Clock, *, is_typical: 
     return program.in_units(Units.of(replace(sizes, may_set_aside=False), sample.integer))
 
 
-def recourse_costs(program: Program, x: Array, search: Search) -> Array:
+def recourse_costs(program: Program, x: Array, search: Search, *, progress: bool = False) -> Array:
     """Q_k(x) for every scenario, in the user's units."""
     _refuse_nonlinear_integer_recourse(program)
     scaled = program if program.oracle is not None else scaled_near(program, x, search.clock)
-    return scaled.units.cost * costs_under_big_m(scaled, x / scaled.units.columns[: len(x)], search)
+    with Progress("Evaluating", "scenarios", program.scenarios.count, show=progress) as bar:
+        return scaled.units.cost * costs_under_big_m(scaled, x / scaled.units.columns[: len(x)], search, bar)
 
 
 def _refuse_nonlinear_integer_recourse(program: Program) -> None:

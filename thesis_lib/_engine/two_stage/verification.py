@@ -87,6 +87,10 @@ def verify(
         return check_verdict(model.program, scaled, search)
     if search.incumbent is None:
         return replace(finding, fault=finding.fault or (search.notes[-1] if search.status else None))
+    if scaled.means:  # The solver's own values of the measures count for nothing.
+        units = search.units[scaled.second_variables]
+        y = search.reactions * units.columns[scaled.size :]
+        search.incumbent = model.with_true_means(search.decision, y, units) / units.columns[: scaled.size]
     try:
         price = _full_price(model, scaled, search)
     except (Stopped, SolverError) as stop:

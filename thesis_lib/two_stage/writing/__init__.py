@@ -4,8 +4,12 @@ import gzip
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
 
 from thesis_lib._base.files import replacing
 from thesis_lib._engine.model.matrices import LinearTwoStage, Names
@@ -21,15 +25,26 @@ _SMPS_SUFFIXES = (".smps", ".cor", ".core", ".tim", ".sto")
 def write_mps(model: Model, path: str | os.PathLike[str]) -> Path:
     target, (matrices, names) = _checked_path(path), _matrices(model, "write_mps")
     title = legal([target.name.partition(".")[0]])[0]
-    lines = mps_lines(
-        title, matrices.extensive_form(), *extensive_names(names, matrices), model.first_stage.sign
-    )
-    _write_all({target: lines})
+    form, (columns, rows) = matrices.extensive_form(), extensive_names(names, matrices)
+    if (program := model.program).means:
+        possible = program.scenarios.possible
+        border = program.border(possible, program.scenarios.probabilities[possible])
+        lower, upper = (np.pad(side, (0, border.shape[0])) for side in (form.row_lower, form.row_upper))
+        form = replace(
+            form, matrix=sp.vstack([form.matrix, border], format="csr"), row_lower=lower, row_upper=upper
+        )
+        rows += [f"mean.{k}" for k in range(border.shape[0])]
+    _write_all({target: mps_lines(title, form, columns, rows, model.first_stage.sign)})
     return target
 
 
 def write_smps(model: Model, path: str | os.PathLike[str]) -> Path:
     stem, (matrices, names) = _checked_path(path), _matrices(model, "write_smps")
+    if not isinstance(model, SmpsModel) and model.program.means:
+        raise InputError(
+            "SMPS files cannot hold the rows across scenarios that an expectation or a CVaR in first_stage "
+            "needs. write_mps can."
+        )
     if stem.is_dir():
         stem = stem / "model"
     elif stem.suffix.lower() in _SMPS_SUFFIXES:

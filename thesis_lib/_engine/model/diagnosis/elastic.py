@@ -19,7 +19,7 @@ from thesis_lib._engine.model.cone_programs import Switchable, least_shift, with
 from thesis_lib._engine.model.conic_oracle import ConicOracle, widened
 from thesis_lib._engine.model.diagnosis.implied import with_implied_constraints
 from thesis_lib._engine.model.duals import can_move, loosened, slack_shape
-from thesis_lib._engine.model.named_model import NamedModel, item_text, origin_of
+from thesis_lib._engine.model.named_model import NamedModel, item_text, means_in_columns, origin_of
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Mask, Stage
 from thesis_lib._engine.model.units.scaling import Units
@@ -217,7 +217,8 @@ class ProgramWithSlacks:
         self.early = size + np.arange(sum(slack.size for slack in early))
         self.late = size + np.arange(sum(slack.size for slack in late))
         scenarios = replace(second.scenarios, probabilities=model.probabilities)
-        self.program = Program(first.stage, second.stage, size, scenarios)
+        means = means_in_columns(model.means, second.layout, model.probabilities)
+        self.program = Program(first.stage, second.stage, size, scenarios, means=means)
         self._scale()
 
     @property

@@ -1,5 +1,6 @@
 """A diagnosis as a table, under a sentence that sums it up."""
 
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -10,9 +11,10 @@ from thesis_lib._base.display import VERBATIM, abridged
 from thesis_lib._base.labels import scenario_text
 from thesis_lib._base.progress import Progress
 from thesis_lib._engine.model.diagnosis.deletion_filter import MOST_CONFLICTS, ConflictSearch, Explanation
-from thesis_lib._engine.model.diagnosis.elastic import BEFORE, Elastic
+from thesis_lib._engine.model.diagnosis.elastic import BEFORE, TOLERANCE, Elastic
 from thesis_lib._engine.model.diagnosis.rays import runaways
-from thesis_lib._engine.model.named_model import NamedModel
+from thesis_lib._engine.model.measures import has_stand_ins
+from thesis_lib._engine.model.named_model import NamedModel, origin_of
 from thesis_lib.algorithms.protocols import Indices
 
 INFEASIBLE = ["cause", "scenario", "constraint", "entry", "relaxation", "alone", "place"]
@@ -35,13 +37,30 @@ class Diagnosis(pd.DataFrame):
 def why_infeasible(written: NamedModel, first_stage: str, *, progress: bool) -> Diagnosis | None:
     """None if the model is feasible. `first_stage` is what its family calls the constraints of `first`."""
     with Progress("Diagnosing", "solves", show=progress) as bar:
-        elastic = Elastic(written)
+        elastic = Elastic(replace(written, means=()))
         finding = ConflictSearch(elastic, bar).run()
     if finding is None:
-        return None
+        return _across_scenarios(written) if written.means else None
     message = f"{_cause(finding, written, first_stage)} {_remedy(finding, elastic)}"
     rows = _rows(finding, elastic)
     return _table(rows, INFEASIBLE, finding.cause, np.sort(finding.scenarios), message)
+
+
+def _across_scenarios(written: NamedModel) -> Diagnosis | None:
+    """For a model that is feasible without its rows across scenarios. The limits on measures give way."""
+    limits = filter(has_stand_ins, written.first.constraints)
+    places, elastic = {written.places.get(id(origin_of(limit))) for limit in limits}, Elastic(written)
+    entries = np.flatnonzero([entry.place in places for entry in elastic.entries])
+    relaxation = elastic.joint(written.possible).least_relaxation(entries, np.ones(len(entries)))
+    message, rows = "Each scenario can be served, but the limits across scenarios cannot be met.", []
+    if relaxation is None:
+        return unexplained(written, "risk", np.empty(0, np.intp), HARD, np.nan, message)
+    for i, room in zip(entries, relaxation[1], strict=True):
+        if room > TOLERANCE:
+            text, place, name = elastic.entries[i]
+            rows.append(["risk", None, text, name, elastic.units[i] * room, np.nan, place])
+    steps = abridged(f"{_at(f'`{text}`', name)} by {room:.6g}" for _, _, text, name, room, *_ in rows)
+    return _table(rows, INFEASIBLE, "risk", [], f"{message} It would do to loosen {steps}.") if rows else None
 
 
 def why_unbounded(written: NamedModel, scenarios: Indices, *, decision_is_fixed: bool = False) -> Diagnosis:

@@ -46,7 +46,7 @@ class System(ABC):
         self.passes, self.parts, self.degree = passes, parts, max(degree, 1)
         self.chosen = [np.arange(len(blocks.point), dtype=np.uint32) for _, blocks in parts]
         self.table = np.zeros((sum(map(len, self.chosen)), at.TABLE_HEIGHT, LANES))
-        self.has_curvature = any(len(p.P) or p.sizes.semidefinite < p.sizes.nodes for p, _ in parts)
+        self.has_curvature = any(_has_curvature(pattern) for pattern, _ in parts)
         self.set(at.PRICE, 1.0)
         # Passes over no blocks compile the code here, where Ctrl-C works, and not on another thread.
         nothing = *parts[0], self.chosen[0][:0], self.table
@@ -129,8 +129,12 @@ class LinkedSystem(System):
 
     def __init__(self, arrow: Arrow, threads: Threads) -> None:
         first, second, links = arrow.first, arrow.second, arrow.links
-        labels = np.append(links, first.columns + np.arange(second.columns - len(links)))
+        start = max(first.columns, links.max(initial=0) + 1)
+        labels = np.append(links, start + np.arange(second.columns - len(links)))
+        labels[arrow.border.second] = arrow.border.first  # A mean has the scale of its terms.
         top, below = equilibrated((first, np.arange(first.columns)), (second, labels))
+        self._border = border = slice(len(links) - len(arrow.border.first), len(links))
+        below.columns[border] = top.rows[links[border] - first.columns] / top.cost
         self.cost, self._x_units, self._y_units = top.cost, top.columns, below.columns[len(links) :]
         self._z_units = top.rows * first.signs() / top.cost, below.rows * second.signs() / top.cost
         self._arrow, self._threads, self._links = arrow, threads, links.astype(np.uint32)
@@ -144,6 +148,10 @@ class LinkedSystem(System):
         root = arrow.first_pattern, lay_out(arrow.first_pattern, first, own_factors, 0, 1, count)
         super().__init__([*parts, root], _degree(arrow.first_pattern) + _degree(pattern))
 
+        # The terms of the border are no curvature, and only they are in the P of a linear program.
+        self.has_curvature = _has_curvature(arrow.first_pattern) or _has_curvature(
+            pattern, len(links[border])
+        )
         spare = count * LANES - second.count
         weights = np.pad(np.full(second.count, 1 / second.count), (0, spare))
         self._weights = np.append(weights, np.eye(LANES)[0])
@@ -164,7 +172,12 @@ class LinkedSystem(System):
         return [*self._on_scenarios(task), task(-1)]
 
     def linearize(self) -> None:
-        self._upwards(self.passes.linearize, None)
+        """The passes take the border's multipliers for columns, in a step's length and in the objective."""
+        border, (primal, dual) = self._border, self.table[0, [at.PRIMAL_LENGTH, at.DUAL_LENGTH], 0]
+        for _, blocks in self.parts[:-1] if border.start < border.stop else ():
+            blocks.point[:, border] += (dual - primal) * blocks.step[:, border]
+        sums = self._upwards(self.passes.linearize, None)
+        self.table[-1, at.OBJECTIVE] += sums[border] @ self.parts[-1][1].point[0, self._links[border]]
 
     def correct(self) -> None:
         self._upwards(self.passes.correct, 2 * len(self._links))
@@ -220,14 +233,19 @@ class LinkedSystem(System):
         shapes = [np.array(part, dtype=float) for p in patterns for part in (p.sizes, p.A[:, :2])]
         return [*shapes, *self._factors, self._arrow.first.constant, self._arrow.second.constant]
 
-    def _upwards(self, kernel: Callable[..., None], length: int | None) -> None:
+    def _upwards(self, kernel: Callable[..., None], length: int | None) -> Any:
         self._on_scenarios(lambda part: self.run(kernel, part, NO_INFLOW))
         sums = sum(blocks.sums[0, :length] @ np.ones(LANES) for _, blocks in self.parts[:-1])
         self.run(kernel, -1, Inflow(np.asarray(sums), self._links, self._arrow.schur_places))
+        return sums
 
     def _on_scenarios(self, task: Callable[[int], Any]) -> list[Any]:
         turns = self._threads.map(lambda parts: [task(part) for part in parts], self._turns)
         return [outcome for turn in turns for outcome in turn]
+
+
+def _has_curvature(pattern: Pattern, border_terms: int = 0) -> bool:
+    return len(pattern.P) > border_terms or pattern.sizes.semidefinite < pattern.sizes.nodes
 
 
 def _degree(pattern: Pattern) -> int:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from thesis_lib._base.progress import Progress
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import AffineMap, Stage
 from thesis_lib._engine.two_stage.integer.bounds import (
@@ -164,7 +165,7 @@ def tighten_big_m(program: Program, solve: Solve, search: Search) -> Program:
     usable, found = IN_SIMPLEX if program.is_linear else IN_CONES, BigMs(program)
     if found.largest > WORTHWHILE:
         found = found.tightened()
-    if found.largest > WEAK:
+    if found.largest > WEAK and not program.means:  # The heuristic solves each scenario on its own.
         primal_heuristic(found.capped(WEAK).program, search, patience=0)
         found = found.tightened(cutoff=search.upper)
     if found.largest > WORTHWHILE * usable:
@@ -175,7 +176,11 @@ def tighten_big_m(program: Program, solve: Solve, search: Search) -> Program:
     keeps_cuts = (is_enumerable and is_large) or settings.given(
         "checkpoint", "client", "iteration_limit", "rule"
     )
-    if settings.method != "extensive" and found.largest > (2 * WORTHWHILE * usable if keeps_cuts else WEAK):
+    if (
+        settings.method != "extensive"
+        and not program.means
+        and found.largest > (2 * WORTHWHILE * usable if keeps_cuts else WEAK)
+    ):
         search.settings = replace(settings, method="extensive")
         search.notes.append(
             f"A big M stays {found.largest:.0e} times the other terms of its row. That is too much for cuts, "
@@ -210,7 +215,7 @@ def _opened_optimum(found: BigMs, cap: float, solve: Solve, search: Search) -> f
     return own.upper if own.incumbent is not None else np.inf
 
 
-def costs_under_big_m(program: Program, x: Array, search: Search) -> Array:
+def costs_under_big_m(program: Program, x: Array, search: Search, bar: Progress) -> Array:
     """Q_k(x) for every scenario, even where an M is too large a limit for a conic solver.
 
     The cost is convex in a cap on the Ms, so if two caps give the same cost, all larger ones do.
@@ -218,9 +223,9 @@ def costs_under_big_m(program: Program, x: Array, search: Search) -> Array:
     if program.oracle is None and program.has_integers and not program.is_linear:
         found, cap, before = BigMs(program), FIRST_CAP, None
         while found.largest > WORTHWHILE * cap:
-            costs = scenario_values(found.capped(cap).program, x, search)
+            costs = scenario_values(found.capped(cap).program, x, search, bar=bar)
             is_settled = before is not None and np.allclose(costs, before, rtol=1e-7, atol=1e-7)
             if is_settled and (np.isfinite(costs).all() or cap > FIRST_CAP * MARGIN):
                 return costs
             before, cap = costs, cap * MARGIN
-    return scenario_values(program, x, search)
+    return scenario_values(program, x, search, bar=bar)

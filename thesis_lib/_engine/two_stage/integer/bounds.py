@@ -54,7 +54,7 @@ class Envelope:
 
     cost: the least and the most that a unit of each column costs, if its scenario is certain.
     squares: the least diagonal entry of P for a column that has no other entries in P.
-    is_tied: whether a column is in a curved cone, or shares an entry of P with another.
+    is_tied: whether a column is in a curved cone or a mean, or shares an entry of P with another.
     weights: the least probability with which each column's cost counts.
     """
 
@@ -89,6 +89,8 @@ def envelope_of(program: Program) -> Envelope:
         squares[columns[diagonal.columns]] += _range(diagonal.entries, its_scenarios)[0].clip(1e-300)
     for stage, columns, _ in parts:
         squares[columns[stage.P.columns[stage.P.rows != stage.P.columns]]] = 0.0
+    if program.means:
+        is_tied[program.means.first] = is_tied[program.second_variables[program.means.second]] = True
     early, late = (_rows(*part, width) for part in parts)
     late = late._replace(rows=late.rows + len(early.limit))
     return Envelope(

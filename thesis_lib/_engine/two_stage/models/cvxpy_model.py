@@ -30,6 +30,7 @@ from thesis_lib._engine.model.duals import values_as, with_shifts
 from thesis_lib._engine.model.matrices import LinearTwoStage, Names
 from thesis_lib._engine.model.named_model import EntryNames, NamedModel, places_in, plainly
 from thesis_lib._engine.model.program import Program
+from thesis_lib._engine.model.restating import Auxiliary
 from thesis_lib._engine.model.scenarios import MAX_LISTED_NUMBERS, Scenarios
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.units.scaling import Units
@@ -47,22 +48,6 @@ from thesis_lib.algorithms.protocols import Array, Indices, RecourseOracle
 from thesis_lib.errors import InputError, SolverError
 
 
-def checked_model(first: Any, second: Any, scenarios: Any, probabilities: Any) -> "CvxpyModel | OracleModel":
-    """From the arguments of `TwoStageProblem`."""
-    if not isinstance(first, cp.Problem):
-        raise InputError(f"first_stage must be a cvxpy Problem, not a {type(first).__name__}.")
-    if isinstance(second, cp.Problem):
-        return CvxpyModel(first, second, scenarios, probabilities)
-    if not isinstance(second, RecourseOracle):
-        raise InputError(
-            "second_stage must be a cvxpy Problem, or an oracle with `scenario_count` and "
-            f"`solve(x, scenarios)`, not a {type(second).__name__}."
-        )
-    if scenarios is not None:
-        raise InputError("An oracle holds its own scenarios. Leave the argument `scenarios` out.")
-    return OracleModel(first, second, probabilities)
-
-
 class CvxpyModel(Model):
     """`first` and `second` are the user's own problems, and `data` the values of the random Parameters.
 
@@ -78,8 +63,12 @@ class CvxpyModel(Model):
         weights = checked_probabilities(in_scenario_order(probabilities, data, "probabilities"), data.count)
         self._compile_afresh(data, weights)
 
+    def _stages(self, data: ScenarioData, probabilities: Array) -> tuple[cp.Problem, cp.Problem]:
+        """The two problems to compile."""
+        return self.first, self.second
+
     def _compile_afresh(self, data: ScenarioData, probabilities: Array) -> None:
-        early, self._late = plainly(self.first, "first_stage"), plainly(self.second, "second_stage")
+        early, self._late = map(plainly, self._stages(data, probabilities), ("first_stage", "second_stage"))
         _check_parameters(early.parameters(), self._late.parameters(), data)
         self.fixed = present_values(early.parameters() + self._late.parameters(), data)
         self.first_stage = FirstStageVariables(early)
@@ -142,13 +131,14 @@ class CvxpyModel(Model):
         return mean.with_scenarios(ScenarioData(means))
 
     def describe(self) -> dict[str, str]:
-        rows = self.first_stage.describe()
+        rows, own = (
+            self.first_stage.describe(),
+            self.compiled.layout.variables[len(self.first_stage.variables) :],
+        )
         if self.compiled.sign != self.first_stage.sign:
             rows["sense"] += " the first stage's objective minus the second's"
         return rows | {
-            "second-stage variables": listed(
-                self.compiled.layout.variables[len(self.first_stage.variables) :]
-            ),
+            "second-stage variables": listed([v for v in own if not isinstance(v, Auxiliary)]),
             "random parameters": listed(list(self.data)),
             "scenarios": f"{self.scenario_count:,}",
         }
@@ -258,11 +248,6 @@ class OracleModel(Model):
         """An oracle's data are its own, so it is known by its class and its `fingerprint`, if it has one."""
         own = f"{type(self.oracle).__qualname__} {getattr(self.oracle, 'fingerprint', '')}"
         return digest([*_numbers(self.first_stage.compiled), own, self.program.scenarios.probabilities])
-
-
-def sense(stage: cp.Problem) -> int:
-    """The factor that turns the stage's objective into a cost."""
-    return -1 if isinstance(stage.objective, cp.Maximize) else 1
 
 
 def _check_parameters(early: list[cp.Parameter], late: list[cp.Parameter], data: ScenarioData) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from thesis_lib._base.display import abridged
 from thesis_lib._engine.model.compiling import Compilation, changed_parameters, present_values
 from thesis_lib._engine.model.expressions import DOMAIN_TOLERANCE, dense, evaluate
+from thesis_lib._engine.model.measures import StandIn, has_stand_ins
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.units.sizes import Sizes
 from thesis_lib._engine.model.verifying import Solution, Violation
@@ -21,10 +22,13 @@ from thesis_lib.errors import InputError
 
 
 class FirstStageVariables:
-    """A `NamedFirstStage`. x is the first `size` columns of the compiled stage."""
+    """A `NamedFirstStage`. x is the first `size` columns of the compiled stage.
+
+    A decision by name leaves out the stand-ins of measures, and is not held against their constraints.
+    """
 
     def __init__(self, problem: cp.Problem) -> None:
-        if not problem.variables():
+        if all(isinstance(variable, StandIn) for variable in problem.variables()):
             raise InputError(
                 "first_stage mentions no Variable, so nothing is decided before the scenario is known. "
                 "Mention each first-stage Variable in its objective or constraints, if only as 0 * sum(x)."
@@ -36,6 +40,9 @@ class FirstStageVariables:
         self.layout, self.sign = self.compiled.layout, self.compiled.sign
         self.size, self.integer = self.layout.size, self.layout.integer
         self.names = _distinct([variable.name() for variable in self.variables])
+        self._stand_ins = {
+            n: v for n, v in zip(self.names, self.variables, strict=True) if isinstance(v, StandIn)
+        }
 
     def current(self) -> "FirstStageVariables":
         """For the present values of the Parameters."""
@@ -57,10 +64,12 @@ class FirstStageVariables:
         size = largest + min(1.0, 100 * largest or 1.0)
         sizes = Sizes(np.full(self.size, 10 * size), 1.0)
         is_within_bounds = np.abs(x - self.layout.clipped(x)).max() <= DECISION_TOLERANCE * size
-        return (
-            bool(is_within_bounds)
-            and self.violation(x, replace(Units.ones(self.size), sizes=sizes)).broken is None
+        solution = Solution(self.layout, replace(Units.ones(self.size), sizes=sizes), {}, x)
+        own = [constraint for constraint in self.problem.constraints if not has_stand_ins(constraint)]
+        objective = (
+            cp.Minimize(sum(map(cp.sum, self.variables))) if self._stand_ins else self.problem.objective
         )
+        return bool(is_within_bounds) and solution.violation(cp.Problem(objective, own)).broken is None
 
     def violation(self, x: Array, units: Units) -> Violation:
         return Solution(self.layout, units, {}, x).violation(self.problem)
@@ -74,17 +83,19 @@ class FirstStageVariables:
         return self._by_name(slope / np.bincount(columns[columns >= 0]))
 
     def _by_name(self, x: Array) -> dict[str, Any]:
-        values = self.layout.unpack(x).values()
-        return {name: v if v.ndim else float(v) for name, v in zip(self.names, values, strict=True)}
+        values = zip(self.names, self.layout.unpack(x).values(), strict=True)
+        return {name: v if v.ndim else float(v) for name, v in values if name not in self._stand_ins}
 
     def vector(self, decision: Mapping[Any, Any]) -> Array:
         name_of = {id(variable): name for variable, name in zip(self.variables, self.names, strict=True)}
         given = {name_of.get(id(key), str(key)): value for key, value in decision.items()}
-        if set(given) != set(self.names):
+        own = [name for name in self.names if name not in self._stand_ins]
+        if set(given) - set(self._stand_ins) != set(own):
             raise InputError(
                 f"The decision gives {abridged(given)}, but the first-stage Variables are "
-                f"{abridged(self.names)}. Give a value for each, by Variable or by name."
+                f"{abridged(own)}. Give a value for each, by Variable or by name."
             )
+        given = {name: np.zeros(variable.shape) for name, variable in self._stand_ins.items()} | given
         pairs = zip(self.names, self.variables, strict=True)
         values = [_checked_value(name, variable, given[name]) for name, variable in pairs]
         x = self.layout.pack(values)
@@ -97,9 +108,10 @@ class FirstStageVariables:
         self.layout.assign(None if x is None else self.layout.clipped(x))
 
     def describe(self) -> dict[str, str]:
+        own = {n: v for n, v in zip(self.names, self.variables, strict=True) if n not in self._stand_ins}
         return {
             "sense": "minimize" if self.sign > 0 else "maximize",
-            "first-stage variables": listed(self.variables, self.names),
+            "first-stage variables": listed(list(own.values()), list(own)),
         }
 
 

@@ -139,6 +139,10 @@ class Model(ABC):
     def fingerprint(self) -> str:
         """A digest of the data, by which a checkpoint knows its problem. It must never change."""
 
+    def with_true_means(self, x: Array, y: Array, units: Units) -> Array:
+        """x with the values that the reactions y of all possible scenarios give to the program's `Means`."""
+        return x
+
     @abstractmethod
     def compiled_again(self) -> "Model":
         """The same model, owing nothing to earlier data or solves."""

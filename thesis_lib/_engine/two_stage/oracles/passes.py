@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import in_order
 from thesis_lib._engine.model.conic_oracle import Answers, ConicOracle
 from thesis_lib._engine.model.program import Program
@@ -75,11 +76,18 @@ def reactions(
     return _blockwise(solver, lambda block: (block, solver.react(x, block)), blocks, search)
 
 
-def scenario_values(program: Program, x: Array, search: Search, scenarios: Indices | None = None) -> Array:
+def scenario_values(
+    program: Program, x: Array, search: Search, scenarios: Indices | None = None, bar: Progress | None = None
+) -> Array:
     """Q_k(x), by default for every scenario."""
     scenarios = np.arange(program.scenarios.count) if scenarios is None else scenarios
     search.solves += len(scenarios)
-    return np.concatenate([answers.values for _, answers in reactions(program, x, scenarios, search)])
+    values = []
+    for block, answers in reactions(program, x, scenarios, search):
+        values.append(answers.values)
+        if bar is not None:
+            bar.count = int(block[-1]) + 1
+    return np.concatenate(values)
 
 
 class ScenarioPass:
