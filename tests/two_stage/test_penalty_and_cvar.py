@@ -1,10 +1,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import thesis_lib as tl
+from tests.sampling import half_of
 from tests.two_stage.small_models import HEATING, Supply, newsvendor
 
 SEEDS, SENSES = st.integers(0, 10_000), st.sampled_from([1, -1])
@@ -15,7 +16,7 @@ def close(value):
     return pytest.approx(value, rel=5e-6, abs=5e-6)
 
 
-@settings(max_examples=10)
+@half_of(10)
 @given(SEEDS, SENSES, SENSES, st.sampled_from([0, 0.3]), st.sampled_from([2.0, 40.0]), METHODS)
 def test_penalty_matches_the_extensive_form(seed, first, second, curvature, penalty, method):
     model = Supply(seed, curvature=curvature, cap=0.3)
@@ -23,7 +24,7 @@ def test_penalty_matches_the_extensive_form(seed, first, second, curvature, pena
     assert first * result.objective == close(model.optimum(penalty))
 
 
-@settings(max_examples=10)
+@half_of(10)
 @given(SEEDS, SENSES, SENSES, st.sampled_from([0, 0.3]), st.sampled_from([0.3, 1.0]), METHODS)
 def test_cvar_matches_the_extensive_form(seed, first, second, curvature, weight, method):
     model = Supply(seed, curvature=curvature)

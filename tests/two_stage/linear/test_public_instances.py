@@ -5,11 +5,13 @@ import csv
 import pytest
 
 import thesis_lib as tl
-from tests.sampling import in_a_full_run
+from tests.sampling import pairs
 
-SMALL = ["lands", "lands-blocks", "bl42", "pgp2", "chem", "pltexpa-2-6", "pltexpa-2-16", "env-15"]
+SMALL = ["lands", "lands-blocks", "bl42", "pgp2", "chem", "pltexpa-2-6", "pltexpa-2-16", "env-15", "4node-16"]
 SMALL += ["baa99", "dakota"]
 LARGER = ["farmer", "env-1200", "env-8232", "4node-1024", "stormg2-27", "stormg2-125", "sslp_5_25-50"]
+METHODS = [{"method": method} for method in ("benders", "level", "trust_region", "regularized", "extensive")]
+METHODS += [{"method": "benders", "multicut": True}]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*used as written")
 
@@ -30,7 +32,7 @@ def expected(problem, row):
     return float(row["value"]) if row["expect"] == "optimal" else problem.solve("extensive").objective
 
 
-@pytest.mark.parametrize("name", [*SMALL, "4node-16", *LARGER])
+@pytest.mark.parametrize("name", SMALL + LARGER)
 def test_auto_finds_the_published_optimum(instance, name):
     files, row = instance(name)
     problem = tl.read_smps(*files)
@@ -38,18 +40,12 @@ def test_auto_finds_the_published_optimum(instance, name):
     assert result.status == "optimal" and result.objective == pytest.approx(expected(problem, row), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", [*SMALL, in_a_full_run("4node-16")])
-def test_each_method_matches(instance, name):
+@pytest.mark.parametrize(("name", "options"), pairs(SMALL, METHODS), ids=str)
+def test_each_method_matches(instance, name, options):
     files, row = instance(name)
     problem = tl.read_smps(*files)
-    value = expected(problem, row)
-    methods = [
-        {"method": method} for method in ("benders", "level", "trust_region", "regularized", "extensive")
-    ]
-    for options in [*methods, {"method": "benders", "multicut": True}]:
-        result = problem.solve(**options)
-        assert result.status == "optimal", options
-        assert result.objective == pytest.approx(value, rel=1e-6), options
+    result = problem.solve(**options)
+    assert result.status == "optimal" and result.objective == pytest.approx(expected(problem, row), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["dakota_cc", "multistage_lands3", "multistage_KandW3R"])

@@ -69,7 +69,7 @@ def test_a_killed_solve_continues_to_the_same_answer(tmp_path):
 
 
 @pytest.mark.parametrize("seconds_a_step", [0, 60])
-@pytest.mark.parametrize(("method", "kind"), pairs(["auto", "benders", "trust_region"], ["cone", "linear"]))
+@pytest.mark.parametrize(("method", "kind"), pairs(["auto", "benders", "trust_region"], ["linear", "cone"]))
 def test_any_method_resumes(tmp_path, let_seconds_pass, kind, method, seconds_a_step):
     """Where retracing the steps takes long, the remaining cuts go straight into the master."""
     model, path = RandomModel(kind, 3, complete=False, count=12), tmp_path / "cuts.json"

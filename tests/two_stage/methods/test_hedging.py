@@ -3,10 +3,11 @@ import csv
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import thesis_lib as tl
+from tests.sampling import half_of
 from tests.two_stage.small_models import HEATING, Supply, newsvendor
 from thesis_lib._engine.two_stage.scenario_problems import Copies
 from thesis_lib._engine.two_stage.search import Search
@@ -23,7 +24,7 @@ def assert_solved(result, optimum):
     assert (result.history.upper_bound >= optimum - slack).all()
 
 
-@settings(max_examples=6)
+@half_of(6)
 @given(
     st.integers(0, 10_000), st.sampled_from([1, -1]), st.sampled_from([0, 0.3]), st.sampled_from([0.8, 50])
 )

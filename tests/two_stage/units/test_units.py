@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import thesis_lib as tl
-from tests.sampling import half_of
+from tests.sampling import EVERY_CASE, half_of, pairs
 from tests.two_stage.units.other_units import Restated
 
 METHODS = ["auto", "benders", "level", "trust_region", "regularized", "progressive_hedging", "extensive"]
@@ -145,9 +145,9 @@ def mean_cvar_in_billions():
 
 
 def methods_in_turn():
-    """Each case under "auto", and under two of the others."""
-    others = itertools.cycle(METHODS[1:])
-    return [(name, method) for name in CASES for method in ("auto", next(others), next(others))]
+    """Each case under "auto", and under one of the others, or two in a full run."""
+    others, count = itertools.cycle(METHODS[1:]), 2 if EVERY_CASE else 1
+    return [(name, method) for name in CASES for method in ("auto", *itertools.islice(others, count))]
 
 
 @pytest.mark.parametrize(("name", "method"), methods_in_turn())
@@ -168,9 +168,13 @@ def test_what_is_asked_afterwards_is_in_the_same_units(name):
     assert estimate.sample_optimum == pytest.approx(optimum, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["auto", "benders", "level"])
-@pytest.mark.parametrize(("unit", "money"), [(1e9, 1e9), (1e-5, 1.0), (1.0, 1e-9), (1e10, 1.0)])
-def test_an_oracle_in_other_units(unit, money, method):
+@pytest.mark.parametrize(
+    ("units", "method"),
+    pairs([(1e9, 1e9), (1e-5, 1.0), (1.0, 1e-9), (1e10, 1.0)], ["auto", "benders", "level"]),
+)
+def test_an_oracle_in_other_units(units, method):
+    unit, money = units
+
     class Shortfall:
         scenario_count = len(NEED)
 
