@@ -43,60 +43,56 @@ _CLUSTER_BLOCKS = 32
 _LOOSEST_TOLERANCE = 1e-5
 
 
-class SweepResult:
-    """Costs of y (+inf if infeasible, -inf if unbounded, NaN if not solved) and duals ``duals[which[s]]``.
+class _Sweep:
+    """The solutions of a batch so far: the costs of y, and the duals ``duals[which[s]]``.
 
-    ``y`` has a row for each scenario, and columns only if they were asked for.
+    A cost is +inf if infeasible, -inf if unbounded, and NaN for the scenarios that are still `open`. ``y``
+    has a row for each scenario, and columns only if they were asked for.
     """
 
-    def __init__(self, count: int, rows: int, columns: int) -> None:
-        self.y = np.zeros((count, columns))
+    def __init__(self, batch: LinearBatch, columns: int) -> None:
+        count = len(batch.scenarios)
+        self.batch, self.y, self.work = batch, np.zeros((count, columns)), 0.0
         self.values, self.which = np.full(count, np.nan), np.zeros(count, dtype=np.intp)
-        self._duals, self._size = [np.zeros((1, rows))], 1
+        self._duals, self._size = [np.zeros((1, len(batch.shift)))], 1
+        self.open_count = count
+        self._test_only(slice(None))
+
+    @property
+    def open(self) -> Indices:
+        return np.flatnonzero(np.isnan(self.values))
+
+    @property
+    def duals(self) -> Array:
+        return np.concatenate(self._duals)
 
     def record(self, scenarios: Any, values: Any, duals: Array) -> None:
         self.values[scenarios] = values
         self.which[scenarios] = self._size + np.arange(len(duals))
         self._duals.append(duals)
         self._size += len(duals)
-
-    @property
-    def duals(self) -> Array:
-        return np.concatenate(self._duals)
-
-
-class _Open:
-    """The scenarios without a solution yet. Solved ones are cleared out in bulk."""
-
-    def __init__(self, batch: LinearBatch, solutions: SweepResult) -> None:
-        self.shift, self.changes, self.solutions = batch.shift, batch.changes, solutions
-        self.index = np.arange(len(batch.scenarios))
-        self.count, self.work = len(self.index), 0.0
-        self.least, self.most = self.changes.shifts.min(axis=0), self.changes.shifts.max(axis=0)
-
-    def scenarios(self) -> Indices:
-        return self.index[np.isnan(self.solutions.values[self.index])]
+        self.open_count -= len(scenarios)
 
     def try_basis(self, basis: Basis) -> tuple[int, float]:
-        """Settle the scenarios that the basis fits. Returns their number and the work done."""
-        fit, numbers = basis.fit(self.shift, self.changes, self.least, self.most)
-        hits, values, duals, _ = fit
-        new = np.isnan(self.solutions.values[self.index[hits]])
-        settled = int(new.sum())
-        if settled:
-            self.solutions.record(
-                self.index[hits[new]], values[new], duals if len(duals) == 1 else duals[new]
-            )
-            if self.solutions.y.size:
-                self.solutions.y[self.index[hits[new]]] = basis.solutions(self.shift, self.changes, fit)[new]
-            self.count -= settled
-            if 0 < self.count < 0.7 * len(self.index):
-                keep = np.flatnonzero(np.isnan(self.solutions.values[self.index]))
-                self.index, self.changes = self.index[keep], self.changes.take(keep)
-                self.least, self.most = self.changes.shifts.min(axis=0), self.changes.shifts.max(axis=0)
+        """Settle the open scenarios that the basis fits. Returns their number and the work done."""
+        fit, numbers = basis.fit(self.batch.shift, self._changes, self._least, self._most)
+        is_new = np.isnan(self.values[self._tested[fit.hits]])
+        if len(settled := self._tested[fit.hits[is_new]]):
+            self.record(settled, fit.values[is_new], fit.duals if len(fit.duals) == 1 else fit.duals[is_new])
+            if self.y.size:
+                self.y[settled] = basis.solutions(self.batch.shift, self._changes, fit)[is_new]
+            if 0 < self.open_count < 0.7 * len(self._tested):  # Solved scenarios are cleared out in bulk.
+                self._test_only(self.open)
         work = _TEST + _TEST_PER_NUMBER * numbers
         self.work += work
-        return settled, work
+        return len(settled), work
+
+    def _test_only(self, scenarios: Any) -> None:
+        self._tested, self._changes = (
+            np.arange(len(self.values))[scenarios],
+            self.batch.changes.take(scenarios),
+        )
+        self._least, self._most = self._changes.shifts.min(axis=0), self._changes.shifts.max(axis=0)
 
 
 class Sweeper:
@@ -119,73 +115,79 @@ class Sweeper:
         self._patience = 0.03 if is_small else 0.0  # the share of a sweep to risk on step 2
         self._rng, self._x = np.random.default_rng(0), np.zeros(0)
 
-    def _begin(self) -> None:
-        """Before a new x: keep the bases that saved more work than their tests took, the best first."""
-        ranked = sorted(self._profits.items(), key=lambda item: -item[1])
-        self._profits = {basis: 0.0 for basis, profit in ranked if profit > 0}
-
     def loosen(self) -> None:
         """Allow ten times the violation of rows and bounds."""
         self.tolerance *= 10
         self._solvers.clear()
 
-    def solve(self, batch: LinearBatch, search: Search, primal: bool) -> SweepResult:
+    def solve(self, batch: LinearBatch, search: Search, primal: bool) -> _Sweep:
         """``primal`` keeps y. Without it, this may stop early once some scenarios are infeasible."""
         if not np.array_equal(batch.x, self._x):
-            self._x = batch.x
-            self._begin()
+            # Keep the bases that saved more work than their tests took, the best first.
+            ranked = sorted(self._profits.items(), key=lambda item: -item[1])
+            self._x, self._profits = batch.x, {basis: 0.0 for basis, profit in ranked if profit > 0}
         self.tolerance = self.tolerance or self.stage.program.tolerance(batch.changes.shifts)
-        solutions = SweepResult(len(batch.scenarios), len(batch.shift), primal * len(self.stage.program.cost))
-        rest = _Open(batch, solutions)
+        sweep = _Sweep(batch, primal * len(self.stage.program.cost))
         for basis in self._profits:
-            if rest.count:
+            if sweep.open_count:
                 search.clock.check()
-                settled, work = rest.try_basis(basis)
+                settled, work = sweep.try_basis(basis)
                 self._profits[basis] += settled * self._solve_work - work
-        self._discover_bases(batch, rest, search)
+        self._discover_bases(sweep, search)
         if not primal:
-            search.spend(rest.work + rest.count * self._solve_work)
-        self._solve_each(batch, rest.scenarios(), solutions, search, complete=primal)
-        return solutions
+            search.spend(sweep.work + sweep.open_count * self._solve_work)
+        self._solve_each(sweep, search, complete=primal)
+        return sweep
 
-    def _discover_bases(self, batch: LinearBatch, rest: _Open, search: Search) -> None:
+    def feasibility_cuts(self, batch: LinearBatch, failed: Indices) -> dict[int, tuple[float, Array]]:
+        """Problem (2.3.4) for some of the scenarios that failed: the least total violation, and its slope."""
+        cuts = {}
+        for s in failed[:: max(1, math.ceil(len(failed) / FEASIBILITY_CUTS))].tolist():
+            if self._phase_one.solve(batch, s) == "optimal":
+                violation, duals = self._phase_one.model.objective, self._phase_one.model.row_duals
+            else:  # bounds contradict each other, whatever x is
+                violation, duals = 1.0, np.zeros(len(batch.shift))
+            slopes = self.stage.slopes(batch.differences[[s]], duals[None], np.zeros(1, np.intp), cost=0.0)
+            cuts[s] = violation, slopes[0]
+        return cuts
+
+    @cached_property
+    def _phase_one(self) -> ScenarioSolver:
+        return ScenarioSolver.phase_one(self.stage)
+
+    def _discover_bases(self, sweep: _Sweep, search: Search) -> None:
+        batch = sweep.batch
         budget = credit = self._patience * len(batch.scenarios) * self._solve_work
-        if credit < self._basis_work or not rest.count:
+        if credit < self._basis_work:
             return
-        total = 0.0
-        for s in self._rng.permutation(rest.scenarios()):
-            if credit < 0 or not rest.count:
+        for s in self._rng.permutation(sweep.open):
+            if credit < 0 or not sweep.open_count:
                 break
-            if not np.isnan(rest.solutions.values[s]):
+            if not np.isnan(sweep.values[s]):
                 continue
             search.clock.check()
-            value, duals = self._solve_one(0, batch, s, rest.solutions.y)
+            value, duals = self._solve_one(0, batch, s, sweep.y)
             model = self._solvers[0].model
             if not np.isfinite(value) or (basic := model.basic_variables()) is None:
                 break
-            rest.solutions.record([s], value, duals[None])
-            rest.count -= 1
-            rest.work += self._solve_work + self._basis_work
+            sweep.record([s], value, duals[None])
+            sweep.work += self._solve_work + self._basis_work
             basis = Basis(self._form, model, basic, batch.shift, batch.changes.take(s), self.tolerance / 10)
-            settled, work = rest.try_basis(basis)
+            settled, work = sweep.try_basis(basis)
             profit = settled * self._solve_work - work
             if profit > 0 and len(self._profits) < self._max_bases:
                 self._profits[basis] = profit
-            total += profit - self._basis_work
             credit = min(credit + profit - self._basis_work, max(budget, 10 * self._basis_work))
-        if total < 0 and not self._profits:
-            self._patience /= 2
 
-    def _solve_each(
-        self, batch: LinearBatch, todo: Indices, solutions: SweepResult, search: Search, complete: bool
-    ) -> None:
+    def _solve_each(self, sweep: _Sweep, search: Search, complete: bool) -> None:
+        batch, todo = sweep.batch, sweep.open
         values, duals = np.full(len(todo), np.nan), np.zeros((len(todo), len(batch.shift)))
 
         def work(task: tuple[int, Indices]) -> None:
             lane, infeasible = task[0], 0
             for k in task[1]:
                 search.clock.check()
-                values[k], duals[k] = self._solve_one(lane, batch, todo[k], solutions.y)
+                values[k], duals[k] = self._solve_one(lane, batch, todo[k], sweep.y)
                 infeasible += values[k] == np.inf
                 if infeasible >= _ENOUGH_INFEASIBLE and not complete:
                     return
@@ -195,7 +197,7 @@ class Sweeper:
             search.map(work, list(enumerate(np.array_split(part, _lane_count(len(part))))))
             if not complete and np.inf in values[part]:
                 break
-        solutions.record(todo, values, duals)
+        sweep.record(todo, values, duals)
 
     def _solve_one(self, lane: int, batch: LinearBatch, s: int, y: Array) -> tuple[float, Array]:
         if lane not in self._solvers:
@@ -228,19 +230,15 @@ class SimplexOracle:
     has_own_threads = True
 
     def __init__(self, program: Program, search: Search, with_multipliers: bool = False) -> None:
-        self._with_multipliers = with_multipliers
-        self.stage, self.scenarios, self.search = (
-            SecondStage(program.second, program.size, keeps_rows=with_multipliers),
-            program.scenarios,
-            search,
-        )
+        self.stage = SecondStage(program.second, program.size, keeps_rows=with_multipliers)
+        self.scenarios, self.search, self._with_multipliers = program.scenarios, search, with_multipliers
         self.scenario_count, self._count = program.scenarios.count, len(program.scenarios.possible)
         self.numbers = np.arange(self.scenario_count)  # in the whole problem
         self._is_on_cluster = search.settings.client is not None
         longest = min(_LONGEST_BLOCK, _BLOCK_NUMBERS // self.stage.numbers + 1)
         blocks = max(math.ceil(self._count / longest), _CLUSTER_BLOCKS * self._is_on_cluster)
         self.block_size = math.ceil(self._count / blocks)
-        self._kept: dict[int, tuple[Sweeper, _FeasibilityCuts]] = {}
+        self._kept: dict[int, Sweeper] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}, "search": self.search.settings.auxiliary()}
@@ -256,11 +254,11 @@ class SimplexOracle:
 
     def solve(self, x: Array, scenarios: Indices) -> RecourseValues:
         """Of the infeasible scenarios only a few get a cut. The others are reported as unsolved."""
-        with self._solvers(scenarios) as (sweeper, feasibility):
+        with self._sweeper(scenarios) as sweeper:
             batch = self._batch(x, scenarios)
             while True:
                 answers = self._answers(batch, sweeper, primal=False)
-                cuts = feasibility.deep_cuts(batch, np.flatnonzero(answers.values == np.inf))
+                cuts = sweeper.feasibility_cuts(batch, np.flatnonzero(answers.values == np.inf))
                 violation = max((violation for violation, _ in cuts.values()), default=np.inf)
                 if not violation <= sweeper.tolerance < _LOOSEST_TOLERANCE:
                     break
@@ -273,7 +271,7 @@ class SimplexOracle:
         return RecourseValues(values, slopes, intercepts)
 
     def react(self, x: Array, scenarios: Indices) -> Answers:
-        with self._solvers(scenarios) as (sweeper, _):
+        with self._sweeper(scenarios) as sweeper:
             answers = self._answers(self._batch(x, scenarios), sweeper, primal=True)
             # The best decision is often on the edge of a scenario's feasible set, and a hair beyond it.
             if len(failed := np.flatnonzero(answers.values == np.inf)):
@@ -283,16 +281,13 @@ class SimplexOracle:
         return answers
 
     @contextmanager
-    def _solvers(self, scenarios: Indices) -> Iterator[tuple[Sweeper, "_FeasibilityCuts"]]:
-        """They are taken out while in use, so that a call which is cut short leaves nothing half done."""
+    def _sweeper(self, scenarios: Indices) -> Iterator[Sweeper]:
+        """It is taken out while in use, so that a call which is cut short leaves nothing half done."""
         block = int(scenarios[0]) if self._is_on_cluster else 0
-        solvers = self._kept.pop(block, None) or (
-            Sweeper(self.stage, self._count),
-            _FeasibilityCuts(self.stage),
-        )
+        sweeper = self._kept.pop(block, None) or Sweeper(self.stage, self._count)
         with one_blas_thread():
-            yield solvers
-        self._kept[block] = solvers
+            yield sweeper
+        self._kept[block] = sweeper
 
     def _batch(self, x: Array, scenarios: Indices) -> LinearBatch:
         is_a_run = scenarios[-1] - scenarios[0] == len(scenarios) - 1 and (np.diff(scenarios) == 1).all()
@@ -305,32 +300,3 @@ class SimplexOracle:
         slopes = self.stage.slopes(batch.differences, found.duals, found.which)
         z = -found.duals[found.which] if self._with_multipliers else np.empty((len(values), 0))
         return Answers(values, slopes, values - slopes @ batch.x, np.zeros(len(values)), found.y, z)
-
-
-class _FeasibilityCuts:
-    """Problem (2.3.4). The least total violation of a scenario's rows is convex in x, and must be zero."""
-
-    def __init__(self, stage: SecondStage) -> None:
-        self.stage = stage
-
-    def deep_cuts(self, batch: LinearBatch, failed: Indices) -> dict[int, tuple[float, Array]]:
-        """Violations and slopes: of some that failed, and of those that look worst by the same duals."""
-        cuts: dict[int, tuple[float, Array]] = {}
-        for s in failed[:: max(1, math.ceil(len(failed) / FEASIBILITY_CUTS))].tolist():
-            cuts[s], duals = self._cut(batch, s)
-            worst = np.argmax(batch.changes.shifts @ duals[self.stage.rows]).item()
-            if worst not in cuts and (cut := self._cut(batch, worst)[0])[0] > cuts[s][0]:
-                cuts[worst] = cut
-        return cuts
-
-    @cached_property
-    def _solver(self) -> ScenarioSolver:
-        return ScenarioSolver.phase_one(self.stage)
-
-    def _cut(self, batch: LinearBatch, s: int) -> tuple[tuple[float, Array], Array]:
-        if self._solver.solve(batch, s) == "optimal":
-            violation, duals = self._solver.model.objective, self._solver.model.row_duals
-        else:  # bounds contradict each other, whatever x is
-            violation, duals = 1.0, np.zeros(len(batch.shift))
-        slopes = self.stage.slopes(batch.differences[[s]], duals[None], np.zeros(1, np.intp), cost=0.0)
-        return (violation, slopes[0]), duals
