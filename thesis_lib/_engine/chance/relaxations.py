@@ -18,8 +18,8 @@ from scipy.optimize import nnls
 from thesis_lib._base.clock import Stopped
 from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.solver_calls import LARGE, highs_outcome, solve_integer, solve_program
-from thesis_lib._engine.model.cone_programs import in_highs
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, column_bounds, rows_of
+from thesis_lib._engine.solvers.highs import in_highs
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.algorithms.discarding import Trials
 from thesis_lib.algorithms.pooling import RelaxedSolution, ScenarioCuts

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thesis_lib._engine.model.cone_programs import in_highs
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
-from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.highs import HighsModel, in_highs
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from thesis_lib._base.clock import Clock
 from thesis_lib._engine.model.stage import Mask
 from thesis_lib._engine.solvers import clarabel
-from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral, rows_of
-from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, is_polyhedral
+from thesis_lib._engine.solvers.highs import HighsModel, in_highs
 from thesis_lib._engine.solvers.mixed import MixedProgram
 from thesis_lib.errors import SolverError
 
@@ -71,12 +71,6 @@ class Switchable:
 
 def _suits_simplex(program: ConeProgram) -> bool:
     return is_polyhedral(program.cones) and program.P is None and sum(program.A.shape) <= SIMPLEX_DIMENSION
-
-
-def in_highs(program: ConeProgram, tolerance: float = 1e-9, **options: Any) -> HighsModel:
-    lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
-    options = {"tolerance": tolerance, "small_matrix_value": 1e-12} | options
-    return HighsModel(program.c, program.A, lower, program.b, **options)
 
 
 def _by_highs(model: HighsModel) -> Solved:

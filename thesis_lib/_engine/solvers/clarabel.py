@@ -66,6 +66,10 @@ class ConeSolution:
         """Whether this is an optimum, if need be with residuals as large as `tolerance`."""
         return self.status == "optimal" or (self.status == "inaccurate" and self.error <= tolerance)
 
+    def is_final(self, tolerance: float) -> bool:
+        """Whether another attempt has nothing to add."""
+        return self.status not in ("inaccurate", "failed") or self.is_solved(tolerance)
+
     def bounds(self, program: ConeProgram) -> tuple[float, float]:
         """The dual and the primal objective, each moved outwards by what its residual is worth."""
         gradient = program.c + self.z @ program.A + (0.0 if program.P is None else program.P @ self.x)
@@ -115,16 +119,12 @@ def _best_attempt(
     results = []
     for size, changes in attempts:
         factor = size / largest if size and largest else scale
-        settings = _settings(tolerance, **changes, time_limit=max(deadline - time.monotonic(), 0.0))
-        settings.tol_gap_abs = tolerance * min(factor, 1.0)
-        # A certificate must rule out solutions as large as the data.
-        reach = max(np.abs(program.b).max(initial=1.0), factor * largest)
-        settings.tol_infeas_rel = float(np.clip(1e-6 / reach, 1e-15, 1e-8))
-        solver = _solver(program, factor, settings)
+        seconds = max(deadline - time.monotonic(), 0.0)
+        solver = _solver(program, factor, tolerance, largest, **changes, time_limit=seconds)
         if stop is not None:
             solver.set_termination_callback(lambda info: stop())
         result = _solution(solver.solve(), program.offset, factor)
-        if result.status not in ("inaccurate", "failed") or result.is_solved(accept):
+        if result.is_final(accept):
             return result
         results.append(result)
     best = min(results, key=lambda result: (result.status == "failed", result.error))
@@ -158,11 +158,7 @@ def solve_in_units(
         P = None if program.P is None else program.P * unit
         rescaled = replace(program, b=program.b / unit, P=P, offset=program.offset / unit)
         outcome = solve(rescaled, retry=retry, scale=_cost_scale(rescaled), **options)
-        if (
-            not retry
-            or outcome.status not in ("inaccurate", "failed")
-            or outcome.is_solved(options.get("accept", 0.0))
-        ):
+        if not retry or outcome.is_final(options.get("accept", 0.0)):
             objectives = {name: unit * getattr(outcome, name) for name in ("objective", "dual_objective")}
             return replace(outcome, x=unit * outcome.x, s=unit * outcome.s, **objectives)
     return solve(program, retry=retry, scale=_cost_scale(program), **options)
@@ -179,43 +175,22 @@ def _typical(values: Array) -> float:
     return float(np.median(sizes[sizes > 1e-12 * sizes.max()])) if sizes.any() else 1.0
 
 
-def _settings(tolerance: float, **changes: Any) -> Any:
+def _solver(program: ConeProgram, scale: float, tolerance: float, largest: float, **changes: Any) -> Any:
+    """For the objective times `scale`. Before that, its largest number is `largest`."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1  # the callers run one solver per core
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     settings.chordal_decomposition_enable = False  # its completed multipliers make poor cuts
+    settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.tol_gap_abs = tolerance * min(scale, 1.0)
+    # A certificate must rule out solutions as large as the data.
+    reach = max(np.abs(program.b).max(initial=1.0), scale * largest)
+    settings.tol_infeas_rel = float(np.clip(1e-6 / reach, 1e-15, 1e-8))
     for name, value in changes.items():
         setattr(settings, name, value)
-    return settings
-
-
-@dataclass(frozen=True)
-class _Matrix:
-    """What Clarabel reads of a sparse matrix. It converts lists several times faster than arrays."""
-
-    shape: tuple[int, int]
-    data: list[float]
-    indices: list[int]
-    indptr: list[int]
-    has_canonical_format: bool = True
-
-
-def _matrix(matrix: sp.csc_array) -> Any:
-    if matrix.nnz > 100_000 or not matrix.has_canonical_format:  # long lists would cost too much memory
-        return matrix
-    return _Matrix(matrix.shape, matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist())
-
-
-def _solver(program: ConeProgram, scale: float, settings: Any) -> Any:
-    n = len(program.c)
-    if program.P is None:
-        P = _Matrix((n, n), [], [], [0] * (n + 1))
-    else:
-        P = _matrix(sp.triu(program.P * scale, format="csc"))
-    cones = [_cone(cone) for cone in program.cones if cone.size]
-    c, b = (program.c * scale).tolist(), program.b.tolist()
-    return clarabel.DefaultSolver(P, c, _matrix(program.A.tocsc()), b, cones, settings)
+    n, cones = len(program.c), [_cone(cone) for cone in program.cones if cone.size]
+    P = sp.csc_array((n, n)) if program.P is None else sp.triu(program.P * scale, format="csc")
+    return clarabel.DefaultSolver(P, program.c * scale, program.A.tocsc(), program.b, cones, settings)
 
 
 @lru_cache(maxsize=1024)

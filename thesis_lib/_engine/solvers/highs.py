@@ -21,10 +21,10 @@ from scipy import sparse
 
 from thesis_lib._base.background import BackgroundSolve
 from thesis_lib._base.clock import Clock
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, rows_of
 from thesis_lib.errors import SolverError
 
 Status = Literal["optimal", "infeasible", "unbounded", "time_limit"]
-Vector = NDArray[np.float64]
 
 _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kOptimal: "optimal",
@@ -34,15 +34,8 @@ _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kInterrupt: "time_limit",
     highspy.HighsModelStatus.kSolutionLimit: "time_limit",  # A limit on the nodes.
 }
-_PRIMAL_SIMPLEX = 4
-_USUAL = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
-# Tried in turn, each from a cold start, when a solve ends without a status.
-_RETRIES: tuple[dict[str, Any], ...] = (
-    {},
-    {"presolve": "on", **_USUAL},
-    {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX, **_USUAL},
-    {"solver": "ipm", "ipm_iteration_limit": 500, **_USUAL},
-)
+# The settings of a second try, from a cold start, when a solve ends without a status.
+_CAUTIOUS = {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 
 
 def _new_solver() -> Any:
@@ -80,7 +73,7 @@ def _indices(values: ArrayLike) -> NDArray[np.int32]:
     return np.asarray(values, dtype=np.int32)
 
 
-def _filled(values: ArrayLike, size: int) -> Vector:
+def _filled(values: ArrayLike, size: int) -> Array:
     array = np.asarray(values, dtype=np.float64)
     return array if array.shape == (size,) else np.full(size, array)
 
@@ -142,7 +135,6 @@ class HighsModel:
         self._abandoned: _Incumbent | None = None  # What the last solve left, if it was abandoned.
         self._solution: Any = None
         self._model_status: Any = None
-        self._limited = False
         self.set_options(output_flag=False, threads=threads, **options)
         if tolerance is not None:
             self.set_options(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
@@ -199,9 +191,8 @@ class HighsModel:
     def set_row_bounds(self, rows: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
         index = _indices(rows)
         m = len(index)
-        self._check(
-            self._highs.changeRowsBounds(m, index, _filled(lower, m), _filled(upper, m)), "row bounds"
-        )
+        status = self._highs.changeRowsBounds(m, index, _filled(lower, m), _filled(upper, m))
+        self._check(status, "row bounds")
 
     def set_bounds(self, columns: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
         index = _indices(columns)
@@ -239,20 +230,13 @@ class HighsModel:
     # Solving
 
     def solve(self, time_limit: float | None = None) -> Status:
-        """Solve, retrying cold with other settings. Raises SolverError if no try gives a status."""
-        highs = self._highs
-        if time_limit is not None or self._limited:
-            # The simplex method counts its limit over all solves of a model, branch and bound over this one.
-            spent = 0.0 if self.is_integer else highs.getRunTime()
-            self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
-            self._limited = time_limit is not None
-        status = self._run()
-        for options in _RETRIES if status is None else ():
-            status = self._run_cold(options)
-            if status is not None:
-                break
+        """Solve, if need be a second time. Raises SolverError if neither try gives a status."""
+        # The simplex method counts its limit over all solves of a model, branch and bound over this one.
+        spent = 0.0 if self.is_integer else self._highs.getRunTime()
+        self.set_options(time_limit=np.inf if time_limit is None else spent + max(time_limit, 0.0))
+        status = self._run() or self._run_cautiously()
         if status is None:
-            name = highs.modelStatusToString(self._model_status)
+            name = self._highs.modelStatusToString(self._model_status)
             raise SolverError(f"HiGHS ended with the status '{name}'.")
         return status
 
@@ -271,7 +255,7 @@ class HighsModel:
                     lambda: time.monotonic() >= deadline or (clock is not None and clock.remaining == 0)
                 )
         finally:
-            self._solution, self._limited = None, True
+            self._solution = None
             if solve.has_ended:
                 self._model_status, self._abandoned = twin._model_status, None
             else:  # The solver stays with its thread, and the model goes on in a new one, without a basis.
@@ -296,10 +280,10 @@ class HighsModel:
             return "optimal" if holds else "infeasible"
         return status
 
-    def _run_cold(self, options: dict[str, Any]) -> Status | None:
-        before = {name: self._highs.getOptionValue(name)[1] for name in options}
+    def _run_cautiously(self) -> Status | None:
+        before = {name: self._highs.getOptionValue(name)[1] for name in _CAUTIOUS}
         self._highs.clearSolver()
-        self.set_options(**options)
+        self.set_options(**_CAUTIOUS)
         try:
             return self._run()
         finally:
@@ -316,7 +300,7 @@ class HighsModel:
 
     # Results of the last solve
 
-    def _values(self, name: str) -> Vector:
+    def _values(self, name: str) -> Array:
         if self._solution is None:
             self._solution = self._highs.getSolution()
         return np.array(getattr(self._solution, name), dtype=np.float64)
@@ -344,19 +328,19 @@ class HighsModel:
         return self._highs.getInfoValue("primal_solution_status")[1] == int(highspy.kSolutionStatusFeasible)
 
     @property
-    def x(self) -> Vector:
+    def x(self) -> Array:
         return self._abandoned.x.copy() if self._abandoned else self._values("col_value")
 
     @property
-    def row_values(self) -> Vector:
+    def row_values(self) -> Array:
         return self._values("row_value")
 
     @property
-    def row_duals(self) -> Vector:
+    def row_duals(self) -> Array:
         return self._values("row_dual")
 
     @property
-    def column_duals(self) -> Vector:
+    def column_duals(self) -> Array:
         return self._values("col_dual")
 
     @property
@@ -373,7 +357,7 @@ class HighsModel:
             return None
         return np.where(basic >= 0, basic, self._highs.getNumCol() - 1 - basic).astype(np.int64)
 
-    def primal_ray(self) -> Vector | None:
+    def primal_ray(self) -> Array | None:
         """A direction in which the cost of an unbounded linear program falls for ever, if HiGHS has one."""
         if self._highs.getNumNz() == 0:
             lp = self._highs.getLp()
@@ -381,3 +365,10 @@ class HighsModel:
             return -np.sign(cost) * np.isinf(np.where(cost > 0, lp.col_lower_, lp.col_upper_))
         _, found, ray = _on_its_threads(self._highs, self._highs.getPrimalRay)
         return np.array(ray) if found else None
+
+
+def in_highs(program: ConeProgram, tolerance: float = 1e-9, **options: Any) -> HighsModel:
+    """A polyhedral program with all its rows as rows, so that its multipliers are `-row_duals`."""
+    lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
+    options = {"tolerance": tolerance, "small_matrix_value": 1e-12} | options
+    return HighsModel(program.c, program.A, lower, program.b, **options)

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral, rows_of
-from thesis_lib._engine.solvers.highs import HighsModel
+from thesis_lib._engine.solvers.highs import HighsModel, in_highs
 from thesis_lib._engine.solvers.outer import OuterApproximation
 from thesis_lib.errors import SolverError
 
@@ -172,10 +172,7 @@ class MixedProgram:
         if self._is_linear:
             if not len(program.c):
                 return "optimal", np.empty(0), none
-            lower = np.where(rows_of(program.cones, "zero"), program.b, -np.inf)
-            highs = HighsModel(
-                program.c, program.A, lower, program.b, tolerance=1e-10, small_matrix_value=1e-12
-            )
+            highs = in_highs(program, tolerance=1e-10)
             is_large = program.A.nnz > 5000  # Enough for Ctrl-C to have to wait.
             status = highs.solve_interruptibly(seconds) if is_large else highs.solve(seconds)
             if status == "optimal":
