@@ -63,6 +63,7 @@ class ChanceResult(Result):
     _by_group: dict[str, np.ndarray] = field(default_factory=dict)
     _probabilities: np.ndarray | None = None
     _labels: dict[int, Any] = field(default_factory=dict)  # Of the scenarios that the result mentions.
+    _duals: None = None  # Not read. It is a parameter of the released constructor.
 
     @property
     def path(self) -> pd.DataFrame:

@@ -77,11 +77,10 @@ class RowBlocks:
             own = np.union1d(of_columns[used[used >= size]], domains)
             rows = np.append(head, np.flatnonzero(np.isin(of_rows, own)))
             columns = np.flatnonzero(np.isin(of_columns, own))
-            part = terms.select(
-                np.concatenate([np.arange(ends[row], ends[row + 1]) for row in rows.tolist()])
-            )
+            counts = ends[rows + 1] - ends[rows]
+            row = np.repeat(np.arange(len(rows)), counts)
+            part = terms.select(_ranges(ends[rows], counts))
             column = np.where(part.column < size, part.column, size + np.searchsorted(columns, part.column))
-            row = np.repeat(np.arange(len(rows)), ends[rows + 1] - ends[rows])
             parts.append(part._replace(row=row, column=column))
             heights.append(len(rows))
             widths.append(len(columns))
@@ -104,9 +103,7 @@ class RowBlocks:
         """The terms of each pair, with its scenario's numbers: pair, row within the block, column, value."""
         counts = self.starts[rows + 1] - self.starts[rows]
         pair = np.repeat(np.arange(len(rows)), counts)
-        terms = self.terms.select(
-            np.arange(len(pair)) + (self.starts[rows] - np.cumsum(counts) + counts)[pair]
-        )
+        terms = self.terms.select(_ranges(self.starts[rows], counts))
         factors = np.where(terms.source == ONE, 1.0, theta[scenarios[pair], terms.source])
         return pair, terms.row, terms.column, terms.value * factors
 
@@ -151,3 +148,8 @@ def _rank(matrix: sp.csr_array) -> int:
         dense /= np.maximum(np.abs(dense).max(axis=axis, keepdims=True), 1e-300)
     with one_blas_thread():
         return int(np.linalg.matrix_rank(dense))
+
+
+def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """So many consecutive numbers from each start, one run after the other."""
+    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
