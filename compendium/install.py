@@ -23,7 +23,7 @@ def install(source: str, scratch: Path) -> Path:
     """The Python of a new environment that holds the library and its required dependencies alone."""
     venv.create(scratch / "env")
     venv.create(scratch / "tools", with_pip=True)
-    python, pip = scratch / "env" / "bin" / "python", [scratch / "tools" / "bin" / "pip", "-q"]
+    python, pip = scratch / "env" / "bin" / "python", [str(scratch / "tools" / "bin" / "pip"), "-q"]
     target = f"git+{ROOT.as_uri()}"
     if source == "wheel":  # Built from a copy, so that no stale build folder can slip into it.
         copy = scratch / "source"
@@ -34,7 +34,7 @@ def install(source: str, scratch: Path) -> Path:
             shutil.copy(ROOT / name, copy)
         subprocess.run([*pip, "wheel", "--no-deps", "-w", scratch, copy], check=True)
         target = str(next(scratch.glob("*.whl")))
-    options = ["--no-compile", "-c", ROOT / "constraints.txt"]  # Python compiles what the pages import.
+    options = ["--no-compile", "-c", str(ROOT / "constraints.txt")]  # Python compiles what is imported.
     subprocess.run([*pip, "--python", python, "install", *options, target], check=True)
     return python
 
