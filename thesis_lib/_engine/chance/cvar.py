@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.chance.relaxations import solve_integer, solve_program
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import Slacks
-from thesis_lib._engine.chance.solver_calls import solve_integer, solve_program
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram
 from thesis_lib.algorithms.pooling import RelaxedSolution
 

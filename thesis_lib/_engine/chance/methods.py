@@ -15,12 +15,12 @@ from thesis_lib._engine.chance.best.best_removal import BestRemoval
 from thesis_lib._engine.chance.best.local_search import RandomSearch
 from thesis_lib._engine.chance.best.search_state import RemovalSearch
 from thesis_lib._engine.chance.cvar import solve_cvar
+from thesis_lib._engine.chance.relaxations import solve_integer, solve_program
 from thesis_lib._engine.chance.removal_path import RemovalPath
 from thesis_lib._engine.chance.removal_rules import Batches, Greedy
 from thesis_lib._engine.chance.removing import PoolRule, discard, first_solution
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.scaled_model import ScaledModel
-from thesis_lib._engine.chance.solver_calls import solve_integer, solve_program
 from thesis_lib.algorithms.pooling import RelaxedSolution
 
 # In the estimated seconds of `Pool.effort`.

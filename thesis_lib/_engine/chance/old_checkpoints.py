@@ -12,9 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from thesis_lib._engine.chance.compiled_model import CompiledModel
 from thesis_lib._engine.chance.row_blocks import ONE, RowBlocks, Terms, cone_numbers
-from thesis_lib._engine.chance.scaled_model import ScaledModel
+from thesis_lib._engine.chance.scaled_model import CompiledModel, ScaledModel
 from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.solvers.cones import Array, Cone
 

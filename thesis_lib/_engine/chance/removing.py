@@ -17,11 +17,11 @@ import scipy.sparse as sp
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.chance.options import RemovalBudget
 from thesis_lib._engine.chance.pool import Pool
+from thesis_lib._engine.chance.relaxations import solve_program
 from thesis_lib._engine.chance.removal_rules import Greedy
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import Slacks, slacks_of
-from thesis_lib._engine.chance.solver_calls import solve_program
 from thesis_lib._engine.model.cone_programs import with_columns
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib.algorithms import discarding

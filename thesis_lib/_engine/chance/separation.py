@@ -15,9 +15,9 @@ import cvxpy as cp
 import numpy as np
 
 from thesis_lib._base.ranking import largest
+from thesis_lib._engine.chance.relaxations import solve_program
 from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.chance.slacks import AffineSlacks, EvaluatedSlacks, Scan, Slacks, slacks_of
-from thesis_lib._engine.chance.solver_calls import solve_program
 from thesis_lib._engine.chance.statement import BlackBox, ScenarioArrays, Statement
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.rows import subgradients

@@ -18,9 +18,9 @@ from thesis_lib._engine.chance.multipliers import duals_of
 from thesis_lib._engine.chance.options import Options
 from thesis_lib._engine.chance.recourse import RecourseSolver
 from thesis_lib._engine.chance.removal_path import PathStep
-from thesis_lib._engine.chance.repairs import verified
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.statement import Statement
+from thesis_lib._engine.chance.verification import verified
 from thesis_lib._engine.chance.violations import Violations
 
 

@@ -13,9 +13,8 @@ import numpy as np
 
 from thesis_lib._base.clock import Clock
 from thesis_lib._base.scenario_data import ScenarioData, checked_scenarios
-from thesis_lib._engine.chance.compiled_model import CompiledModel
 from thesis_lib._engine.chance.flattening import flattened
-from thesis_lib._engine.chance.scaled_model import ScaledModel
+from thesis_lib._engine.chance.scaled_model import CompiledModel, ScaledModel
 from thesis_lib._engine.model.expressions import evaluate
 from thesis_lib._engine.model.first_release import is_first_release
 from thesis_lib._engine.model.variables import Layout

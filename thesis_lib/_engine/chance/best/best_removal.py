@@ -14,14 +14,19 @@ from functools import cached_property
 
 import numpy as np
 
-from thesis_lib._engine.chance.best.integer_program import solve_mixing_sets, solve_with_big_m
+from thesis_lib._engine.chance.best.integer_program import (
+    MixingSet,
+    at_the_quantiles,
+    mixing_sets_of,
+    solve_mixing_sets,
+    solve_with_big_m,
+)
 from thesis_lib._engine.chance.best.local_search import RandomSearch, improve_integers
 from thesis_lib._engine.chance.best.lower_bounds import ConflictBound, PartitionBound
-from thesis_lib._engine.chance.best.mixing import MixingSet, at_the_quantiles, mixing_sets_of
 from thesis_lib._engine.chance.best.search_state import NOISE, RemovalSearch
+from thesis_lib._engine.chance.relaxations import solve_program
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.scaled_model import ScaledModel
-from thesis_lib._engine.chance.solver_calls import solve_program
 from thesis_lib.algorithms.pooling import RelaxedSolution
 from thesis_lib.errors import SolverError
 

@@ -18,8 +18,8 @@ import scipy.sparse as sp
 
 from thesis_lib._base.ranking import largest
 from thesis_lib._engine.chance.best.search_state import NOISE, RemovalSearch, WorkLimitReached, effort_of
+from thesis_lib._engine.chance.relaxations import SHORT_SEARCH, solve_program
 from thesis_lib._engine.chance.scaled_model import ScaledModel
-from thesis_lib._engine.chance.solver_calls import SHORT_SEARCH, solve_program
 from thesis_lib._engine.solvers.cones import Array
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib.algorithms.pooling import RelaxedSolution
