@@ -41,10 +41,8 @@ def checked_statement(
         return is_random(part, arrays) or bool(_ids(part) & reacting.keys())
 
     base = restated(cp.Problem(objective, [c for c in hard if not varies(c)]), "the objective or constraints")
-    objective, hard = (
-        base.objective,
-        base.constraints + _in_plain_atoms(filter(varies, hard), arrays, reacting),
-    )
+    objective = base.objective
+    hard = base.constraints + _in_plain_atoms(filter(varies, hard), arrays, reacting)
     named = {name: _in_plain_atoms(parts, arrays, reacting) for name, parts in named.items()}
     chance = [part for parts in named.values() for part in parts]
     _check_parameters([objective, *hard, *chance], arrays)

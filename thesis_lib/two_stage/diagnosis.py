@@ -33,10 +33,8 @@ def diagnosis(model: Model, settings: Settings) -> Diagnosis:
         if isinstance(model, OracleModel):
             raise
         return when_feasible(written, "failed")
-    status, blamed = (
-        str(search.status),
-        np.array([] if search.scenario is None else [search.scenario], np.intp),
-    )
+    status = str(search.status)
+    blamed = np.array([] if search.scenario is None else [search.scenario], np.intp)
     if isinstance(model, OracleModel) and status in ("infeasible", "unbounded"):
         cause = "unbounded" if status == "unbounded" else "scenario" if len(blamed) else "conflict"
         message = " ".join([*search.notes, "The constraints are inside the oracle, so none can be named."])

@@ -270,17 +270,13 @@ class TwoStageProblem(Summarized):
         decision, scenarios, probabilities: as for `evaluate`.
         only: the scenarios to solve, by label, by position or as a mask.
         """
-        model, last = (
-            self._reacting._on(scenarios, probabilities)._stated("recourse()"),
-            self._last,
-        )
+        model = self._reacting._on(scenarios, probabilities)._stated("recourse()")
+        last = self._last
         if decision is None and not getattr(last.result, "first_stage", None):
             raise InputError("There is no solution yet. Call solve() first, or give recourse() a decision.")
         is_last = decision is None or decision is last.result
-        relax, settings = (
-            is_last and last.relax,
-            Settings(workers=checks.worker_count(workers), progress=progress),
-        )
+        relax = is_last and last.relax
+        settings = Settings(workers=checks.worker_count(workers), progress=progress)
         x = checked_decision(model, last.result if is_last else decision, "decision", whole=not relax)
         if is_last and last.prices is not None and last.prices.model is model:
             responses: Responses = last.prices.responses

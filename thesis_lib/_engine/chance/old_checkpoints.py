@@ -40,10 +40,8 @@ def _as_one_system(source: CompiledModel) -> tuple[Terms, Array, np.ndarray, np.
     terms = Terms.joined(
         [Terms.of(program.first), lower._replace(row=top + lower.row, column=place[lower.column])]
     )
-    rows, columns = (
-        np.append(np.ones(top, bool), rows),
-        np.append(np.ones(left, bool), columns[program.size :]),
-    )
+    rows = np.append(np.ones(top, bool), rows)
+    columns = np.append(np.ones(left, bool), columns[program.size :])
     return terms, np.pad(program.first.c.constant, (0, len(columns) - left)), rows, columns
 
 
@@ -69,10 +67,8 @@ def _scaled_arrays(source: CompiledModel, hints: Array) -> list[np.ndarray]:
 
 def _scaled(source: CompiledModel, terms: Terms, width: int, hints: Array) -> tuple[Terms, Array]:
     """The terms in the first release's units, and the unit of each column."""
-    theta, cones = (
-        source.program.scenarios.vectors(),
-        source.program.first.cones + source.program.second.cones,
-    )
+    theta = source.program.scenarios.vectors()
+    cones = source.program.first.cones + source.program.second.cones
     sizes = np.append(np.abs(theta[:: -(-len(theta) // 1000)]).mean(axis=0), 1.0)
     # The matrix has a column for each pair of a column and a source, with ONE as the last of both.
     kinds, kind = np.unique(
@@ -84,10 +80,8 @@ def _scaled(source: CompiledModel, terms: Terms, width: int, hints: Array) -> tu
     scaled = sp.coo_array(row_map @ matrix)
     columns, sources = columns[scaled.col], sources[scaled.col]
     value = scaled.data * np.append(scales, 1.0)[columns]
-    columns, sources = (
-        np.where(columns == width, ONE, columns),
-        np.where(sources == len(sizes) - 1, ONE, sources),
-    )
+    columns = np.where(columns == width, ONE, columns)
+    sources = np.where(sources == len(sizes) - 1, ONE, sources)
     return Terms(scaled.row.astype(np.intp), columns, sources, value), scales
 
 

@@ -191,11 +191,9 @@ def _obstacle_to_cuts(program: Program) -> str | None:
 
 
 def _reason_for_the_extensive_form(program: Program) -> str | None:
-    count, size, are_many = (
-        len(program.scenarios.possible),
-        program.dimension,
-        program.integer.sum() > FEW_INTEGERS,
-    )
+    count = len(program.scenarios.possible)
+    size = program.dimension
+    are_many = program.integer.sum() > FEW_INTEGERS
     if not program.is_linear:
         return HARD_MASTER if are_many and size <= MODERATE_CONIC else None
     if count == 1 or size <= (

@@ -214,9 +214,7 @@ def _unbounded_if_feasible(form: ConeProgram, integer: np.ndarray, search: Searc
 
 
 def _offer(program: Program, point: Array, value: float, search: Search) -> None:
-    first, own, count = (
-        program.first.shape[1],
-        program.second.shape[1] - program.size,
-        len(program.scenarios.possible),
-    )
+    first = program.first.shape[1]
+    own = program.second.shape[1] - program.size
+    count = len(program.scenarios.possible)
     search.offer(point[: program.size], value, point[first : first + count * own].reshape(count, own))

@@ -198,11 +198,9 @@ class Search:
         self.notes += [note for note in attempt.notes if note not in self.notes]
         if attempt.incumbent is not None and cost * attempt.upper < self.upper:
             self.last_attempt = None if attempt.status != "optimal" or not keeps_bound else (program, attempt)
-            self.incumbent, self.upper, self.violation = (
-                attempt.decision,
-                cost * attempt.upper,
-                attempt.violation,
-            )
+            self.incumbent = attempt.decision
+            self.upper = cost * attempt.upper
+            self.violation = attempt.violation
             if program.means:  # Then the decision does not tell the reactions.
                 self.reactions = attempt.reactions * attempt.units.columns[program.first.shape[1] :]
         if keeps_bound:

@@ -108,10 +108,8 @@ class RemovalProgram:
         program, heads = model.program(cuts)
         is_switched = big_m > 0
         members = np.concatenate([np.empty(0, np.intp), *(mixing.scenarios for mixing in mixing_sets)])
-        self._duplicates, self._units = (
-            duplicates,
-            np.unique(duplicates[np.append(members, cuts.scenarios[is_switched])]),
-        )
+        self._duplicates = duplicates
+        self._units = np.unique(duplicates[np.append(members, cuts.scenarios[is_switched])])
         self._first_y, count = len(program.c), len(self._units)
         first_u = self._first_y + count
         counts = np.array([len(mixing.rises) for mixing in mixing_sets], np.intp)
@@ -150,10 +148,8 @@ class RemovalProgram:
         """The rows of the mixing sets, and the inequalities that make u reach the highest scenario kept."""
         width = column.shape[1]
         us = np.arange(width - counts.sum(), width)
-        owner, starts = (
-            np.repeat(np.arange(len(mixing_sets)), counts),
-            width - counts.sum() + np.cumsum(counts) - counts,
-        )
+        owner = np.repeat(np.arange(len(mixing_sets)), counts)
+        starts = width - counts.sum() + np.cumsum(counts) - counts
         rises = np.concatenate([mixing.rises for mixing in mixing_sets])
         slopes = sp.vstack([mixing.slope for mixing in mixing_sets], format="csr")
         slopes.resize(len(mixing_sets), width)

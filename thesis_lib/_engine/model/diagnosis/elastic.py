@@ -238,10 +238,8 @@ class ProgramWithSlacks:
 
     def _scale(self) -> None:
         program = self.program
-        (form, variables, integer), late = (
-            program.sample(is_typical=True),
-            program.second_variables[self.late],
-        )
+        form, variables, integer = program.sample(is_typical=True)
+        late = program.second_variables[self.late]
         is_slack = np.isin(np.arange(len(integer)), np.append(self.early, late))
         renumbered = (np.cumsum(~is_slack) - 1)[variables[~is_slack[variables]]]
         sample = Sample(

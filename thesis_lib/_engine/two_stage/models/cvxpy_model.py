@@ -131,10 +131,8 @@ class CvxpyModel(Model):
         return mean.with_scenarios(ScenarioData(means))
 
     def describe(self) -> dict[str, str]:
-        rows, own = (
-            self.first_stage.describe(),
-            self.compiled.layout.variables[len(self.first_stage.variables) :],
-        )
+        rows = self.first_stage.describe()
+        own = self.compiled.layout.variables[len(self.first_stage.variables) :]
         if self.compiled.sign != self.first_stage.sign:
             rows["sense"] += " the first stage's objective minus the second's"
         return rows | {
