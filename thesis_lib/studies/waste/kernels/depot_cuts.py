@@ -24,8 +24,6 @@ from thesis_lib.studies.waste.kernels.transshipment import (
     rank_outlets,
 )
 
-_BUCKETS = 64
-
 
 def lagrangian_cut(
     costs: Costs,
@@ -92,42 +90,20 @@ def _knapsacks(
                     gain[items] = worth[source] - direct[block, location, member] - onward[depot]
                     weight[items] = supply[source]
                     items += gain[items] > 0
-        if items:
-            _fill_knapsacks(gain[:items], weight[:items], sizes, value[depot], slope[depot])
+        _fill_knapsacks(gain[:items], weight[:items], sizes, value[depot], slope[depot])
     return value, slope
 
 
 @kernel()
 def _fill_knapsacks(gain: Floats, weight: Floats, sizes: Floats, value: Floats, slope: Floats) -> None:
-    """Take items by falling gain. They are put in buckets, and only a bucket that does not fit is sorted."""
-    newest, previous = np.full(_BUCKETS, -1, np.int32), np.empty(len(gain), np.int32)
-    bucket_weight, bucket_gain = np.zeros(_BUCKETS), np.zeros(_BUCKETS)
-    best = gain.max()
-    for item in range(len(gain)):
-        bucket = int((1 - gain[item] / best) * (_BUCKETS - 1))
-        previous[item], newest[bucket] = newest[bucket], item
-        bucket_weight[bucket] += weight[item]
-        bucket_gain[bucket] += weight[item] * gain[item]
-    ranked = np.empty(len(gain), np.int32)
+    """Take the items by falling gain. The slope is the gain of the first that does not fit."""
     size, used, total = 0, 0.0, 0.0
-    for bucket in range(_BUCKETS):
-        if used + bucket_weight[bucket] <= sizes[size]:
-            used, total = used + bucket_weight[bucket], total + bucket_gain[bucket]
-            continue
-        item, count = newest[bucket], 0
-        while item >= 0:
-            slot = count
-            while slot > 0 and gain[ranked[slot - 1]] < gain[item]:
-                ranked[slot] = ranked[slot - 1]
-                slot -= 1
-            ranked[slot], item, count = item, previous[item], count + 1
-        for k in range(count):
-            item = ranked[k]
-            while used + weight[item] > sizes[size]:
-                value[size], slope[size] = total + (sizes[size] - used) * gain[item], gain[item]
-                size += 1
-                if size == len(sizes):
-                    return
-            used, total = used + weight[item], total + weight[item] * gain[item]
+    for item in np.argsort(-gain):
+        while used + weight[item] > sizes[size]:
+            value[size], slope[size] = total + (sizes[size] - used) * gain[item], gain[item]
+            size += 1
+            if size == len(sizes):
+                return
+        used, total = used + weight[item], total + weight[item] * gain[item]
     for larger in range(size, len(sizes)):
         value[larger] = total

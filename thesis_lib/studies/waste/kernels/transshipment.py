@@ -91,12 +91,12 @@ def solve(
         sold, bought = flow[1 : 2 * count : 2], flow[first[root] : first[root + 1]]
         if sold.sum() + bought.sum() <= negligible:
             chosen, forwarded = slice(first[root + 1], first[-1]), slice(first[count], first[root])
-            direct_cost = _record(flow[chosen], entry[chosen], amount, choices.outlet, choices.value, price)
+            amount[entry[chosen]] = flow[chosen]
             return Flow(
                 choices=choices,
                 amount=amount,
                 forwarded=(graph.tail[forwarded] - count, graph.head[forwarded], flow[forwarded]),
-                direct_cost=direct_cost,
+                direct_cost=(amount * (choices.value - price[choices.outlet])).sum(),
                 bulk_cost=(flow[forwarded] * graph.cost[forwarded]).sum(),
                 fee_cost=(flow[: 2 * len(fees) : 2] * fees).sum(),
                 scarcity=scarcity,
@@ -136,36 +136,14 @@ def _scarcity(bulk: Floats, location: Ints, fees: Floats, price: Floats, noise: 
     return scarcity
 
 
-@kernel()
-def _record(flow: Floats, entry: Ints, amount: Floats, outlet: Ints, value: Floats, price: Floats) -> float:
-    """Copy the flows on the sources' arcs to `amount`, and return the cost of all direct transport."""
-    for arc in range(len(flow)):
-        amount[entry[arc]] = flow[arc]
-    cost = 0.0
-    for k in range(len(amount)):
-        cost += amount[k] * (value[k] - price[outlet[k]])
-    return cost
-
-
-def rank_outlets(
-    costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float
-) -> RankedOutlets:
-    """List for each source the outlets that cost no more than `margin` above its marginal one."""
-    shortlists = _shortlists(costs.lowest, costs.highest, outlets.location, outlets.share, price, margin)
-    return RankedOutlets(
-        *_rank(costs.direct, outlets.location, outlets.share, supply, price, margin, *shortlists)
-    )
-
-
 # The next two kernels filter by writing every candidate and advancing only past the good ones. A branch
 # there would be mispredicted half of the time.
 
 
 @kernel()
-def _shortlists(
-    lowest: Floats, highest: Floats, location: Ints, share: Floats, price: Floats, margin: float
-) -> tuple[Ints, Ints]:
+def _shortlists(costs: Costs, outlets: Outlets, price: Floats, margin: float) -> tuple[Ints, Ints]:
     """For each block, the outlets that some member might choose, and their number."""
+    lowest, highest, location, share = costs.lowest, costs.highest, outlets.location, outlets.share
     blocks, count = len(lowest), len(price)
     shortlist, length = np.empty((blocks, count), np.int32), np.empty(blocks, np.int32)
     unlimited = np.empty(count)
@@ -183,17 +161,15 @@ def _shortlists(
 
 
 @kernel()
-def _rank(
-    direct: Floats,
-    location: Ints,
-    share: Floats,
-    supply: Floats,
-    price: Floats,
-    margin: float,
-    shortlist: Ints,
-    length: Ints,
-) -> tuple[Ints, Ints, Ints, Floats]:
-    """The fields of `RankedOutlets`. Each source has a selection sort that stops at its marginal outlet."""
+def rank_outlets(
+    costs: Costs, outlets: Outlets, supply: Floats, price: Floats, margin: float
+) -> RankedOutlets:
+    """List for each source the outlets that cost no more than `margin` above its marginal one.
+
+    Each source has a selection sort that stops at that outlet.
+    """
+    direct, location, share = costs.direct, outlets.location, outlets.share
+    shortlist, length = _shortlists(costs, outlets, price, margin)
     blocks, _, width = direct.shape
     first, marginal = np.zeros(len(supply) + 1, np.int32), np.zeros(len(supply), np.int32)
     size = width * length.sum() + 1
@@ -223,7 +199,7 @@ def _rank(
             else:
                 marginal[source] = end - 1
             first[source + 1] = end
-    return first, marginal, outlet[:end], value[:end]
+    return RankedOutlets(first, marginal, outlet[:end], value[:end])
 
 
 @kernel()
