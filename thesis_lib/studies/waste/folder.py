@@ -18,7 +18,7 @@ from thesis_lib.formats.tables.headers import DATE_NAME, LABEL_NAME, table_by_na
 from thesis_lib.formats.tables.sheets import Cell, Sheet, read_sheet
 from thesis_lib.formats.tables.spelling import is_number
 from thesis_lib.formats.tables.text_table import TextTable, as_name, as_text
-from thesis_lib.studies.waste.instance import Instance, check_size, find_shortfall
+from thesis_lib.studies.waste.instance import Instance, Shortfall, check_size
 from thesis_lib.studies.waste.roads import WINDING, connect_neighbours
 
 # A header may state its unit, but only the one that is meant: "capacity (kt)" must not pass for tonnes.
@@ -89,24 +89,25 @@ def read_instance(
         )
         warnings.warn(notes[0], stacklevel=2)
 
-    if shortfall := find_shortfall(places, roads, plants, production):
-        if not shortfall.has_plant:
-            place_table.fail(shortfall.place, waste_column, shortfall.describe(places.index))
-        raise InputError(f"{plant_table.name}, column 'capacity': {shortfall.describe(places.index)}")
-    return Instance(
-        places,
-        plants,
-        sites,
-        stations,
-        fees,
-        roads,
-        cost_per_tonne_km,
-        bulk_factor,
-        probabilities,
-        production,
-        outline,
-        notes,
-    )
+    try:
+        return Instance(
+            places,
+            plants,
+            sites,
+            stations,
+            fees,
+            roads,
+            cost_per_tonne_km,
+            bulk_factor,
+            probabilities,
+            production,
+            outline,
+            notes,
+        )
+    except Shortfall as shortfall:
+        if shortfall.stranded is not None:
+            place_table.fail(shortfall.stranded, waste_column, shortfall.cause)
+        raise InputError(f"{plant_table.name}, column 'capacity': {shortfall.cause}") from None
 
 
 def write_instance(instance: Instance, folder: str | os.PathLike[str]) -> None:

@@ -18,6 +18,17 @@ MAX_PAIRS = 50_000_000
 """The most places times (plants + sites): the distances between them are held in memory."""
 
 
+class Shortfall(InputError):
+    """A part of the road network has more waste than its plants can take. No station can mend that.
+
+    `stranded` is the row of a place that reaches no plant at all, if that is the cause.
+    """
+
+    def __init__(self, cause: str, stranded: int | None = None) -> None:
+        super().__init__(f"There is no feasible plan: {cause}")
+        self.cause, self.stranded = cause, stranded
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Instance(Summarized):
     """A region to plan for. `read_instance` and `czech_instance` make one; `dataclasses.replace` varies it.
@@ -74,7 +85,11 @@ class Instance(Summarized):
     @cached_property
     def waste_by_scenario(self) -> NDArray[np.float64]:
         """Tonnes by scenario and place, with a single row if production does not vary."""
-        return _waste_by_scenario(self.places, self.production)
+        waste = self.places["waste"].to_numpy(float)[None]
+        if self.production is not None:
+            waste = np.repeat(waste, len(self.production), axis=0)
+            waste[:, self.positions(self.production.columns)] = self.production.to_numpy(float)
+        return waste
 
     def positions(self, ids: pd.Index | pd.Series) -> NDArray[np.intp]:
         """The rows of `places` that have these ids."""
@@ -142,8 +157,28 @@ class Instance(Summarized):
     def _check_capacity(self) -> None:
         if not self.waste_by_scenario.any():
             raise InputError("No place has any waste, so there is nothing to plan. Check the column 'waste'.")
-        if shortfall := find_shortfall(self.places, self.roads, self.plants, self.production):
-            raise InputError(f"There is no feasible plan: {shortfall.describe(self.places.index)}")
+        ids = self.places.index
+        count, part = connected_components(road_graph(ids, self.roads), directed=False)
+        plant_part = part[self.positions(self.plants.index)]
+        capacity = np.bincount(plant_part, self.plants.to_numpy(float), count)
+        for scenario, tonnes in enumerate(self.waste_by_scenario):
+            waste = np.bincount(part, tonnes, count)
+            if not len(short := np.flatnonzero(waste > capacity * (1 + 1e-12))):
+                continue
+            worst = min(short, key=lambda k: k in plant_part)
+            row = int(np.flatnonzero((part == worst) & (tonnes > 0))[0])
+            if worst not in plant_part:
+                raise Shortfall(
+                    f"the place {ids[row]!r} has waste but reaches no plant. Add a road that leads to one.",
+                    row,
+                )
+            where = "in total" if count == 1 else f"on the roads that {ids[row]!r} reaches"
+            when = f" in scenario {scenario + 1}" if len(self.waste_by_scenario) > 1 else ""
+            raise Shortfall(
+                f"the plants' capacity {where}, {capacity[worst]:,.10g} t, is below the waste{when}, "
+                f"{waste[worst]:,.10g} t. Add capacity (a landfill with a high fee will do), "
+                "or check the units."
+            )
 
     def _summary(self) -> dict[str, object]:
         waste = self.waste_by_scenario.sum(axis=1)
@@ -167,14 +202,6 @@ def check_size(places: int, locations: int) -> None:
         )
 
 
-def _waste_by_scenario(places: pd.DataFrame, production: pd.DataFrame | None) -> NDArray[np.float64]:
-    waste = places["waste"].to_numpy(float)[None]
-    if production is not None:
-        waste = np.repeat(waste, len(production), axis=0)
-        waste[:, places.index.get_indexer(production.columns)] = production.to_numpy(float)
-    return waste
-
-
 def road_graph(ids: pd.Index, roads: pd.DataFrame) -> csr_array:
     """Kilometres between adjacent places, in the upper triangle. Of parallel roads the shortest counts."""
     ends = np.sort([ids.get_indexer(roads["from"]), ids.get_indexer(roads["to"])], axis=0)
@@ -182,49 +209,3 @@ def road_graph(ids: pd.Index, roads: pd.DataFrame) -> csr_array:
     order = km.argsort(kind="stable")
     shortest = order[np.unique(ends[0, order] * len(ids) + ends[1, order], return_index=True)[1]]
     return csr_array((km[shortest], tuple(ends[:, shortest].astype(np.int32))), shape=(len(ids), len(ids)))
-
-
-@dataclass(frozen=True)
-class Shortfall:
-    """A part of the road network with more waste than its plants can take. No station can mend that."""
-
-    place: int
-    waste: float
-    capacity: float
-    has_plant: bool
-    is_everything: bool
-    scenario: int | None
-
-    def describe(self, ids: pd.Index) -> str:
-        if not self.has_plant:
-            return (
-                f"the place {ids[self.place]!r} has waste but reaches no plant. Add a road that leads to one."
-            )
-        where = "in total" if self.is_everything else f"on the roads that {ids[self.place]!r} reaches"
-        when = "" if self.scenario is None else f" in scenario {self.scenario + 1}"
-        return (
-            f"the plants' capacity {where}, {self.capacity:,.10g} t, is below the waste{when}, "
-            f"{self.waste:,.10g} t. Add capacity (a landfill with a high fee will do), or check the units."
-        )
-
-
-def find_shortfall(
-    places: pd.DataFrame, roads: pd.DataFrame, plants: pd.Series, production: pd.DataFrame | None
-) -> Shortfall | None:
-    ids, waste = places.index, _waste_by_scenario(places, production)
-    count, part = connected_components(road_graph(ids, roads), directed=False)
-    plant_part = part[ids.get_indexer(plants.index)]
-    capacity = np.bincount(plant_part, plants.to_numpy(float), count)
-    for scenario, tonnes in enumerate(waste):
-        produced = np.bincount(part, tonnes, count)
-        if len(short := np.flatnonzero(produced > capacity * (1 + 1e-12))):
-            worst = min(short, key=lambda k: k in plant_part)
-            return Shortfall(
-                place=int(np.flatnonzero((part == worst) & (tonnes > 0))[0]),
-                waste=produced[worst],
-                capacity=capacity[worst],
-                has_plant=worst in plant_part,
-                is_everything=count == 1,
-                scenario=scenario if len(waste) > 1 else None,
-            )
-    return None
