@@ -49,13 +49,18 @@ class Clock:
     def running(self) -> Iterator[None]:
         """Show the bar. A limit or Ctrl-C ends the block quietly, and leaves its status in `stopped_by`."""
         try:
-            with self.bar, _plain_interrupts():
+            with self.bar:
                 yield
         except Stopped as stop:
             self.stopped_by = stop.args[0]
-        except KeyboardInterrupt:
-            if self.raises_interrupts:
+        except (KeyboardInterrupt, SystemError) as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):  # numba wraps a Ctrl-C that comes while it returns.
+                cause = cause.__cause__
+            if not isinstance(cause, KeyboardInterrupt):
                 raise
+            if self.raises_interrupts:
+                raise cause from None
             self.stopped_by = "interrupted"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -64,17 +69,3 @@ class Clock:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Clock.__init__(self, state["due"] - time.time())
-
-
-@contextmanager
-def _plain_interrupts() -> Iterator[None]:
-    """Ctrl-C that comes while numba hands back a result arrives wrapped in one or more SystemErrors."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise

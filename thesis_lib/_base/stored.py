@@ -27,21 +27,12 @@ from thesis_lib.errors import InputError
 FilePath = str | os.PathLike[str]
 
 
-def write(path: FilePath, kind: str, version: int, content: Mapping[str, Any]) -> None:
-    """Write atomically: as a workbook or as CSV if the name ends in .xlsx or .csv, and otherwise as JSON."""
-    record = _record(kind, version, content)
-    if Path(path).suffix.lower() == ".xlsx":
+def write(path: FilePath, kind: str, version: int, content: Mapping[str, Any], as_text: bool = False) -> None:
+    """Write atomically: as CSV for .csv, as a workbook for .xlsx unless `as_text`, and otherwise as JSON."""
+    record = _plain({"kind": kind, "version": version, **content, "complete": True})
+    if Path(path).suffix.lower() == ".xlsx" and not as_text:
         workbook.write(Path(path), record)
-    else:
-        _write_as_text(path, record)
-
-
-def _record(kind: str, version: int, content: Mapping[str, Any]) -> dict[str, Any]:
-    return _plain({"kind": kind, "version": version, **content, "complete": True})
-
-
-def _write_as_text(path: FilePath, record: dict[str, Any]) -> None:
-    if _is_csv(path):
+    elif _is_csv(path):
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows([("field", "index", "value"), *_rows(record, "", "")])
         write_text(path, text.getvalue())
@@ -51,7 +42,7 @@ def _write_as_text(path: FilePath, record: dict[str, Any]) -> None:
 
 def write_checkpoint(path: FilePath, kind: str, version: int, content: Mapping[str, Any]) -> None:
     try:
-        _write_as_text(path, _record(kind, version, content))
+        write(path, kind, version, content, as_text=True)
     except OSError as error:
         raise InputError(f"The checkpoint {path} cannot be written: {error.strerror}.") from None
 
