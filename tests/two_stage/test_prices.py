@@ -14,7 +14,7 @@ from tests.sampling import half_of
 from tests.two_stage.linear.programs import plain_optimum, problem_of, random_program
 from tests.two_stage.plants import KINDS, Plants, solve
 from tests.two_stage.random_models import RandomModel
-from thesis_lib._engine.two_stage import multipliers
+from thesis_lib._engine.two_stage import responses
 from thesis_lib._engine.two_stage.settings import Settings
 
 METHODS = ("auto", "benders", "level", "trust_region", "regularized", "progressive_hedging", "extensive")
@@ -41,9 +41,9 @@ def test_each_way_to_the_multipliers_gives_the_same(kind, is_integer):
     problem = Plants(kind, 3, integer=is_integer).problem()
     x = problem._model.first_stage.vector(problem.solve().first_stage)
     arguments = problem._model.program, x, Settings(gap=1e-9)
-    early = multipliers.in_one_piece(*arguments)[0]
-    assert_allclose(multipliers.by_interior_point(*arguments)[0], early, atol=1e-3)
-    assert_allclose(multipliers.by_cuts(*arguments), early, atol=1e-3)
+    early = responses.in_one_piece(*arguments)[0]
+    assert_allclose(responses.by_interior_point(*arguments)[0], early, atol=1e-3)
+    assert_allclose(responses.by_cuts(*arguments), early, atol=1e-3)
 
 
 def market(seed, curvature, count, sense=1, mw=1.0, euro=1.0):

@@ -8,9 +8,9 @@ from pandas.plotting import PlotAccessor
 from thesis_lib._base import checks, style
 from thesis_lib._base.labels import LabelledTable, scenario_index
 from thesis_lib._engine.model.measures import sense, tail_weights
-from thesis_lib._engine.two_stage.joint_reactions import joint_reactions
 from thesis_lib._engine.two_stage.models.measured_model import MeasuredModel
 from thesis_lib._engine.two_stage.models.model import Model
+from thesis_lib._engine.two_stage.responses import joint_reactions
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import recourse_costs

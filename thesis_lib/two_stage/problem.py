@@ -21,15 +21,13 @@ from thesis_lib._base.stored import Result
 from thesis_lib._engine.model.diagnosis.table import nothing_found
 from thesis_lib._engine.model.duals import fill_in
 from thesis_lib._engine.solvers.external import Solver
-from thesis_lib._engine.two_stage.joint_reactions import joint_reactions
 from thesis_lib._engine.two_stage.methods import uses_cuts
-from thesis_lib._engine.two_stage.models.arguments import checked_model
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel
-from thesis_lib._engine.two_stage.models.measured_model import MeasuredModel
+from thesis_lib._engine.two_stage.models.measured_model import MeasuredModel, checked_model
 from thesis_lib._engine.two_stage.models.model import Model, needs_a_model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib._engine.two_stage.old_checkpoints import migrate_checkpoint
-from thesis_lib._engine.two_stage.responses import Responses, optimal_responses
+from thesis_lib._engine.two_stage.responses import Responses, joint_reactions, optimal_responses
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import solved
 from thesis_lib.algorithms.protocols import Array, RecourseOracle

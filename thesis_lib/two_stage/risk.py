@@ -1,4 +1,4 @@
-"""A mean-CVaR objective, written as another two-stage problem with an expected value.
+"""Measures of risk for users' models, and the mean-CVaR objective. See docs/risk.md.
 
 CVaR_alpha is the mean of the worst 1 - alpha of the outcomes. By Rockafellar and Uryasev's formula,
 
@@ -18,13 +18,46 @@ from scipy import sparse
 
 from thesis_lib._base import checks
 from thesis_lib._engine.model.matrices import OBJECTIVE, RHS
-from thesis_lib._engine.model.measures import sense
+from thesis_lib._engine.model.measures import Measure, sense
 from thesis_lib._engine.solvers.linear import LinearProgram
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
 from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.errors import InputError
 from thesis_lib.two_stage.decisions import THRESHOLD
+
+
+def expected(expression: Any, probabilities: Any = None) -> cp.Expression:
+    """The expectation of an expression over the scenarios, entry by entry, for use in `first_stage`.
+
+    It has the expression's curvature. A second-stage Variable inside it stays in the second stage. After an
+    optimal solve its `value` is filled in.
+
+    probabilities: in place of the problem's own, and given in the same way.
+    """
+    return Measure(_checked(expression), 0.0, probabilities)
+
+
+def cvar(expression: Any, alpha: float) -> cp.Expression:
+    """The mean of the highest 1 - alpha of a convex expression's values. It is used as `expected` is.
+
+    The low tail of a profit is `-cvar(-profit, alpha)`.
+    """
+    return Measure(_checked(expression), checks.probability("alpha", alpha))
+
+
+def worst_case(expression: Any) -> cp.Expression:
+    """The highest value of a convex expression in any possible scenario. It is used as `expected` is."""
+    return Measure(_checked(expression), 1.0)
+
+
+def _checked(expression: Any) -> cp.Expression:
+    if not isinstance(expression, cp.Expression):
+        raise InputError(
+            f"A measure of risk takes a cvxpy expression, not a {type(expression).__name__}. "
+            "For the second stage's objective, pass second_stage.objective.expr."
+        )
+    return expression
 
 
 def mean_cvar(model: CvxpyModel | SmpsModel, alpha: float, weight: float) -> Model:

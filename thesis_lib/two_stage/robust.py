@@ -20,8 +20,8 @@ from thesis_lib._base import checks
 from thesis_lib._base.scenario_data import ScenarioData, checked_probabilities, in_scenario_order
 from thesis_lib._engine.model.lifting import substituted
 from thesis_lib._engine.model.measures import Measure, StandIn, sense, tail_weights
-from thesis_lib._engine.two_stage.models.arguments import with_stages
 from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
+from thesis_lib._engine.two_stage.models.measured_model import with_stages
 from thesis_lib._engine.two_stage.models.smps_model import SmpsModel
 from thesis_lib.algorithms.protocols import Array
 from thesis_lib.errors import InputError

@@ -23,7 +23,8 @@ from thesis_lib._engine.model.compiling import compile_stage
 from thesis_lib._engine.model.rows import summands
 from thesis_lib._engine.model.stage import Stage
 from thesis_lib._engine.model.variables import Layout
-from thesis_lib._engine.solvers.cones import Array, Cone, matrix_order
+from thesis_lib._engine.solvers.cones import Array, Cone
+from thesis_lib._engine.solvers.external import inside
 
 _MOST_COLUMNS = 1500  # That the expectation may add while scenarios are being removed,
 _FEWEST_SCENARIOS = 100  # unless that leaves fewer scenarios than this.
@@ -113,28 +114,9 @@ def _in_cones(
     """b - A z in the cones, with one constraint for all cones that are alike."""
     starts = np.cumsum([0, *(cone.size for cone in cones)])
     for cone, places in groupby(sorted(range(len(cones)), key=cones.__getitem__), key=cones.__getitem__):
-        rows = starts[list(places)] + np.arange(cone.size)[:, None]
-        s = cp.reshape(
-            b[rows.ravel()] - A[rows.ravel()] @ z, rows.shape, order="C"
-        )  # A column for each cone.
-        match cone.kind:
-            case "zero":
-                yield s == 0
-            case "nonneg":
-                yield s >= 0
-            case "soc":
-                yield cp.SOC(s[0], s[1:], axis=0)
-            case "exp":
-                yield cp.ExpCone(s[0], s[1], s[2])
-            case "power":
-                yield cp.PowCone3D(s[0], s[1], s[2], cone.powers[0])
-            case "genpower":
-                yield cp.PowConeND(s[:-1], s[-1], np.tile(np.array(cone.powers)[:, None], rows.shape[1]))
-            case "psd":  # The upper triangle by columns, with the off-diagonal entries times sqrt(2).
-                i, j = np.indices((matrix_order(cone),) * 2)
-                entries = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-                factors = np.where(i == j, 1.0, np.sqrt(0.5))
-                yield from (cp.multiply(factors, s[:, k][entries]) >> 0 for k in range(rows.shape[1]))
+        rows = np.add.outer(starts[list(places)], np.arange(cone.size))
+        s = cp.reshape(b[rows.ravel()] - A[rows.ravel()] @ z, rows.shape, order="C")
+        yield from [s == 0] if cone.kind == "zero" else [s >= 0] if cone.kind == "nonneg" else inside(cone, s)
 
 
 def solve_with_margin(solve: Solver, statement: Statement, options: Options) -> Answer:

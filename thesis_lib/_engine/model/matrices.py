@@ -11,7 +11,7 @@ Files are read into this form and written from it. No method solves it: they all
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -84,11 +84,10 @@ class LinearTwoStage:
         new_column, width = program.second_variables, len(program.integer_variables)
         spread = sparse.eye_array(width, format="csr")[new_column]
         gap = np.full(width - len(new_column), program.size)
-        cost, lower, upper, integer = (
-            np.insert(v, gap, 0) for v in (core.cost, core.lower, core.upper, core.integer)
-        )
-        matrix = sparse.csr_array(core.matrix @ spread)
-        second = replace(core, cost=cost, matrix=matrix, lower=lower, upper=upper, integer=integer)
+        vectors: dict[str, Any] = {
+            name: np.insert(getattr(core, name), gap, 0) for name in ("cost", "lower", "upper", "integer")
+        }
+        second = replace(core, matrix=sparse.csr_array(core.matrix @ spread), **vectors)
         differences = (to_differences @ program.scenarios.vectors().T).T
         return cls(
             LinearCore.of(program.first).program,

@@ -125,14 +125,14 @@ def _in_cvxpy(program: ConeProgram, integer: np.ndarray) -> tuple[cp.Problem, cp
         if cone.kind not in ("zero", "nonneg"):
             slacks = cp.Variable((len(firsts), cone.size))
             left += cp.vec(slacks, order="C")
-            constraints += _inside(cone, slacks)
+            constraints += inside(cone, slacks)
         priced.append((rows, left <= right if cone.kind == "nonneg" else left == right))
     constraints += [constraint for _, constraint in priced]
     squares = 0 if program.P is None else cp.quad_form(x, program.P, assume_PSD=True) / 2
     return cp.Problem(cp.Minimize(program.c @ x + squares + program.offset), constraints), x, priced
 
 
-def _inside(cone: Cone, s: Any) -> list[Any]:
+def inside(cone: Cone, s: Any) -> list[Any]:
     """Each row of s lies in the cone."""
     if cone.kind == "soc":
         return [cp.SOC(s[:, 0], s[:, 1:], axis=1)]

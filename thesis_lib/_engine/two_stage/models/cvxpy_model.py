@@ -7,7 +7,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from thesis_lib._base.labels import labels_of, naming_scenarios
 from thesis_lib._base.scenario_data import (
@@ -56,6 +55,7 @@ class CvxpyModel(Model):
     """
 
     first_stage: FirstStageVariables
+    scenario_count: int
 
     def __init__(self, first: cp.Problem, second: cp.Problem, scenarios: Any, probabilities: Any) -> None:
         self.first, self.second = first, second
@@ -79,23 +79,12 @@ class CvxpyModel(Model):
 
     def _compile(self, data: ScenarioData, probabilities: Array) -> None:
         self.data, self.probabilities, first = data, probabilities, self.first_stage
+        self.labels, self.scenario_count = labels_of(data), len(probabilities)
         with naming_scenarios(self.labels):
             self.compiled = self._compilation.at(data)
         self._own_compilation = copy(self._compilation)  # Related models share the other, and may change it.
         scenarios = replace(self.compiled.scenarios, probabilities=probabilities)
-        self._program = Program(first.compiled.stage, self.compiled.stage, first.size, scenarios, self)
-
-    @property
-    def program(self) -> Program:
-        return self._program
-
-    @property
-    def labels(self) -> pd.Index | None:
-        return labels_of(self.data)
-
-    @property
-    def scenario_count(self) -> int:
-        return len(self.probabilities)
+        self.program = Program(first.compiled.stage, self.compiled.stage, first.size, scenarios, self)
 
     def compiled_again(self) -> "CvxpyModel":
         other = copy(self)
@@ -185,6 +174,7 @@ class OracleModel(Model):
     """A cvxpy first stage and a user's oracle, whose values and cuts nothing here can check."""
 
     first_stage: FirstStageVariables
+    scenario_count: int
 
     def __init__(self, first: cp.Problem, oracle: RecourseOracle, probabilities: Any) -> None:
         self.first, self.oracle, early = first, oracle, plainly(first, "first_stage")
@@ -194,21 +184,10 @@ class OracleModel(Model):
         self.first_stage = stage = FirstStageVariables(early)
         self.known_sizes, checked = KnownSizes(), CheckedOracle(oracle, stage.sign)
         scenarios = Scenarios((), checked_probabilities(probabilities, checked.scenario_count))
-        self._program = Program(
+        self.scenario_count = scenarios.count
+        self.program = Program(
             stage.compiled.stage, Stage.empty(stage.size), stage.size, scenarios, self, checked
         )
-
-    @property
-    def program(self) -> Program:
-        return self._program
-
-    @property
-    def labels(self) -> None:
-        return None
-
-    @property
-    def scenario_count(self) -> int:
-        return self.program.scenarios.count
 
     def compiled_again(self) -> "OracleModel":
         return OracleModel(self.first, self.oracle, self._given_probabilities)

@@ -14,8 +14,9 @@ from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.restating import Auxiliary
 from thesis_lib._engine.model.units.scaling import Units
 from thesis_lib._engine.model.verifying import Solution
-from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel
-from thesis_lib.algorithms.protocols import Array
+from thesis_lib._engine.two_stage.models.cvxpy_model import CvxpyModel, OracleModel
+from thesis_lib.algorithms.protocols import Array, RecourseOracle
+from thesis_lib.errors import InputError
 
 
 class MeasuredModel(CvxpyModel):
@@ -28,7 +29,7 @@ class MeasuredModel(CvxpyModel):
     def _compile(self, data: ScenarioData, probabilities: Array) -> None:
         super()._compile(data, probabilities)
         means = means_in_columns(list(self.plain.means.values()), self.compiled.layout, probabilities)
-        self._program = replace(self._program, means=means)
+        self.program = replace(self.program, means=means)
 
     def with_stages(self, first: cp.Problem, second: cp.Problem) -> "MeasuredModel":
         return MeasuredModel(first, second, self.data, self.probabilities)
@@ -79,3 +80,27 @@ class MeasuredModel(CvxpyModel):
 
     def fingerprint(self) -> str:
         return digest([super().fingerprint(), *(mean.weights for mean in self.plain.means.values())])
+
+
+def checked_model(first: Any, second: Any, scenarios: Any, probabilities: Any) -> CvxpyModel | OracleModel:
+    if any(hasattr(stage, "value_of_information") for stage in (first, second)):
+        raise InputError(
+            "A stage cannot be a TwoStageProblem itself, since more than two stages are not supported. The "
+            "gallery notebook shows how to write a small tree of three stages as two."
+        )
+    if not isinstance(first, cp.Problem):
+        raise InputError(f"first_stage must be a cvxpy Problem, not a {type(first).__name__}.")
+    if isinstance(second, cp.Problem):
+        return with_stages(first, second, scenarios, probabilities)
+    if not isinstance(second, RecourseOracle):
+        raise InputError(
+            "second_stage must be a cvxpy Problem, or an oracle with `scenario_count` and "
+            f"`solve(x, scenarios)`, not a {type(second).__name__}."
+        )
+    if scenarios is not None:
+        raise InputError("An oracle holds its own scenarios. Leave the argument `scenarios` out.")
+    return OracleModel(first, second, probabilities)
+
+
+def with_stages(first: cp.Problem, second: cp.Problem, scenarios: Any, probabilities: Any) -> CvxpyModel:
+    return (MeasuredModel if measures_in(first) else CvxpyModel)(first, second, scenarios, probabilities)

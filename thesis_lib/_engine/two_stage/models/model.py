@@ -89,25 +89,19 @@ class KnownSizes:
 
 
 class Model(ABC):
-    """`fixed` has the values with which the Parameters that are not random were compiled."""
+    """What the two ways into a `Program`, and an oracle, have in common.
+
+    program: reading it raises InputError if the scenarios are too many to list.
+    labels: the user's names for the scenarios, from their tables or their stoch file.
+    fixed: the values with which the Parameters that are not random were compiled.
+    """
 
     first_stage: NamedFirstStage
+    program: Program
+    scenario_count: int | float
+    labels: pd.Index | None = None
     fixed: dict[cp.Parameter, Array]
     known_sizes: KnownSizes
-
-    @property
-    @abstractmethod
-    def program(self) -> Program:
-        """Raises InputError if the scenarios are too many to list."""
-
-    @property
-    @abstractmethod
-    def labels(self) -> pd.Index | None:
-        """The user's names for the scenarios, from their tables or their stoch file."""
-
-    @property
-    @abstractmethod
-    def scenario_count(self) -> int | float: ...
 
     @abstractmethod
     def describe(self) -> dict[str, str]:

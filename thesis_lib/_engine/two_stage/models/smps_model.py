@@ -38,22 +38,15 @@ class SmpsModel(Model):
     def __init__(self, matrices: LinearTwoStage, sign: float = 1.0) -> None:
         assert matrices.names is not None
         self._matrices, self.names, self.fixed = matrices, matrices.names, {}
-        self.known_sizes = KnownSizes()
+        self.known_sizes, self.scenario_count = KnownSizes(), matrices.distribution.count
+        self.labels = None if self.names.scenarios is None else pd.Index(self.names.scenarios)
         self.first_stage = FirstStageColumns(
             matrices.first, list(self.names.columns[: matrices.first_size]), sign
         )
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> Program:  # type: ignore[override]
         return replace(self._matrices.program(), source=self)
-
-    @property
-    def labels(self) -> pd.Index | None:
-        return None if self.names.scenarios is None else pd.Index(self.names.scenarios)
-
-    @property
-    def scenario_count(self) -> int | float:
-        return self._matrices.distribution.count
 
     def describe(self) -> dict[str, str]:
         matrices = self._matrices
