@@ -111,7 +111,8 @@ def _unproven(name: str, report: Any) -> float | None:
 def _in_cvxpy(program: ConeProgram, integer: np.ndarray) -> tuple[cp.Problem, cp.Variable, Priced]:
     """With one constraint for all cones of one kind and size."""
     x = cp.Variable(len(program.c), integer=(np.flatnonzero(integer),) if integer.any() else False)
-    starts, row = defaultdict(list), 0
+    starts: dict[Cone, list[int]] = defaultdict(list)
+    row = 0
     for cone in program.cones:
         is_linear = cone.kind in ("zero", "nonneg")
         starts[cone._replace(size=1) if is_linear else cone] += (

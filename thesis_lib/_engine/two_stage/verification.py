@@ -88,6 +88,7 @@ def verify(
     if search.incumbent is None:
         return replace(finding, fault=finding.fault or (search.notes[-1] if search.status else None))
     if scaled.means:  # The solver's own values of the measures count for nothing.
+        assert search.reactions is not None
         units = search.units[scaled.second_variables]
         y = search.reactions * units.columns[scaled.size :]
         search.incumbent = model.with_true_means(search.decision, y, units) / units.columns[: scaled.size]

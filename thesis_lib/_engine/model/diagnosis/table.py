@@ -52,7 +52,8 @@ def _across_scenarios(written: NamedModel) -> Diagnosis | None:
     places, elastic = {written.places.get(id(origin_of(limit))) for limit in limits}, Elastic(written)
     entries = np.flatnonzero([entry.place in places for entry in elastic.entries])
     relaxation = elastic.joint(written.possible).least_relaxation(entries, np.ones(len(entries)))
-    message, rows = "Each scenario can be served, but the limits across scenarios cannot be met.", []
+    message = "Each scenario can be served, but the limits across scenarios cannot be met."
+    rows: list[list[Any]] = []
     if relaxation is None:
         return unexplained(written, "risk", np.empty(0, np.intp), HARD, np.nan, message)
     for i, room in zip(entries, relaxation[1], strict=True):
