@@ -13,10 +13,12 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from thesis_lib._base import workbook
@@ -96,6 +98,8 @@ def _is_csv(path: FilePath) -> bool:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = {name: column.to_numpy() for name, column in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and np.isfinite(value).all():
         return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
@@ -137,7 +141,7 @@ def _from_rows(text: str) -> Any:
 class Result(Summarized):
     """What all results share: a status, a display, and a file.
 
-    A subclass names its stored format by `_KIND` and `_VERSION`, and gives its `_content`.
+    A subclass is a dataclass that names its stored format by `_KIND` and `_VERSION`.
     """
 
     _KIND: ClassVar[str]
@@ -153,9 +157,15 @@ class Result(Summarized):
         write(path, self._KIND, self._VERSION, self._content())
 
     def _content(self) -> dict[str, Any]:
-        raise NotImplementedError
+        return vars(self)
 
     @classmethod
     def _restored(cls, record: dict[str, Any]) -> "Result":
         """The result whose `_content` this is, in this version or an earlier one."""
         raise NotImplementedError
+
+    @classmethod
+    def _scalars(cls: Any, record: dict[str, Any]) -> dict[str, Any]:
+        """The fields that are plain texts or numbers, each read as its type."""
+        kinds: dict[str, Any] = {field.name: field.type for field in fields(cls)}
+        return {name: kind(record[name]) for name, kind in kinds.items() if kind in (str, float, int)}

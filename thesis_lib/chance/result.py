@@ -251,18 +251,10 @@ class ChanceResult(Result):
         whole = ("removals", "scenario")
         numbers = {name: column for name, column in record["trade_off"].items() if name != "label"}
         result = cls(
-            status=str(record["status"]),
-            method=str(record["method"]),
-            engine=str(record["engine"]),
-            message=str(record["message"]),
+            **cls._scalars({"max_violation": np.nan, "bound": np.nan} | record),
             discarded=np.array(record["discarded"], np.intp),
             put_back=np.array(record["put_back"], np.intp),
             support=np.array(record["support"], np.intp),
-            objective=float(record["objective"]),
-            max_violation=float(record.get("max_violation", np.nan)),
-            bound=float(record.get("bound", np.nan)),
-            iterations=int(record["iterations"]),
-            seconds=float(record["seconds"]),
             trade_off=pd.DataFrame(
                 {k: np.array(v, int if k in whole else float) for k, v in numbers.items()}
             ),

@@ -97,9 +97,7 @@ class TwoStageResult(Result):
         return ax
 
     def _content(self) -> dict[str, Any]:
-        content = {f.name: getattr(self, f.name) for f in fields(TwoStageResult)}
-        content["history"] = {name: column.to_numpy() for name, column in self.history.items()}
-        return content
+        return {f.name: getattr(self, f.name) for f in fields(TwoStageResult)}
 
     @classmethod
     def _restored(cls, record: dict[str, Any]) -> Self:
@@ -108,20 +106,11 @@ class TwoStageResult(Result):
             name: np.array(column, kinds.get(name, float)) for name, column in record["history"].items()
         }
         return cls(
-            status=str(record["status"]),
-            objective=float(record["objective"]),
-            lower_bound=float(record["lower_bound"]),
-            upper_bound=float(record["upper_bound"]),
-            gap=float(record["gap"]),
-            first_stage=restored_decision(record),
+            **cls._scalars({"max_violation": np.nan} | record),
+            **restored_decision(record),
             history=pd.DataFrame(history),
             scenario=None if record["scenario"] is None else int(record["scenario"]),
             scenario_label=record.get("scenario_label"),
-            choices=dict(record["choices"]),
-            notes=tuple(map(str, record["notes"])),
-            solves=int(record["solves"]),
-            seconds=float(record["seconds"]),
-            max_violation=float(record.get("max_violation", "nan")),
         )
 
     def _summary(self) -> dict[str, object]:
@@ -144,7 +133,15 @@ class TwoStageResult(Result):
 
 
 def restored_decision(record: dict[str, Any]) -> dict[str, Any]:
-    return {name: np.array(v, float) if np.ndim(v) else float(v) for name, v in record["first_stage"].items()}
+    """The fields of a stored result that give the decision, how it was found, and the notes on it."""
+    values = {
+        name: np.array(v, float) if np.ndim(v) else float(v) for name, v in record["first_stage"].items()
+    }
+    return {
+        "first_stage": values,
+        "choices": dict(record["choices"]),
+        "notes": tuple(map(str, record["notes"])),
+    }
 
 
 def decision_rows(first_stage: dict[str, Any], choices: dict[str, Any]) -> dict[str, str]:

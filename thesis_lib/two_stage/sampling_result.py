@@ -6,7 +6,7 @@ at the stated confidence. The bound on the gap is one-sided, since a gap is neve
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -112,25 +112,11 @@ class SamplingResult(Result):
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
         return ax
 
-    def _content(self) -> dict[str, Any]:
-        columns = {name: column.to_numpy() for name, column in self.replications.items()}
-        return vars(self) | {"replications": columns}
-
     @classmethod
     def _restored(cls, record: dict[str, Any]) -> Self:
         columns = {name: np.array(column, float) for name, column in record["replications"].items()}
-        return cls(
-            status=str(record["status"]),
-            first_stage=restored_decision(record),
-            replications=pd.DataFrame(columns).rename_axis("replication"),
-            choices=dict(record["choices"]),
-            notes=tuple(map(str, record["notes"])),
-            **{
-                field.name: float(record[field.name])
-                for field in fields(SamplingResult)
-                if field.type is float
-            },
-        )
+        table = pd.DataFrame(columns).rename_axis("replication")
+        return cls(**cls._scalars(record), **restored_decision(record), replications=table)
 
     def _summary(self) -> dict[str, object]:
         rows: dict[str, object] = {"status": self.status}

@@ -59,16 +59,10 @@ class TuningResult(Result):
     violation_bound: float
     history: pd.DataFrame
 
-    def _content(self) -> dict[str, Any]:
-        return vars(self) | {"history": self.history.to_dict("list")}
-
     @classmethod
     def _restored(cls, record: dict[str, Any]) -> Self:
-        numbers = {
-            name: float(record[name]) for name in ("objective", "level", "violation", "violation_bound")
-        }
         history = pd.DataFrame(record["history"]).replace({"nan": np.nan, "inf": np.inf, "-inf": -np.inf})
-        return cls(status=str(record["status"]), history=history.infer_objects(), **numbers)
+        return cls(**cls._scalars(record), history=history.infer_objects())
 
     def _summary(self) -> dict[str, object]:
         return {
