@@ -12,9 +12,10 @@ is better than the optimum v:
 The gap is estimated from the price and the optimum on the same sample, whose noise largely cancels.
 """
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from thesis_lib._base import checks
 from thesis_lib._base.clock import Clock, Stopped
 from thesis_lib._base.progress import Progress
 from thesis_lib._base.threads import ahead, in_order
-from thesis_lib._engine.two_stage.models.model import Model, NamedFirstStage
+from thesis_lib._engine.two_stage.models.model import Model
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib._engine.two_stage.settings import Settings
 from thesis_lib._engine.two_stage.solving import recourse_costs, solve_and_verify
@@ -37,27 +38,6 @@ NOTES = {
     "penalized() puts a price on violations.",
     "unbounded": "A sample is unbounded. A larger one may not be; otherwise bound the Variables.",
 }
-
-
-@dataclass(frozen=True)
-class SampleSizes:
-    sample_size: int
-    replications: int
-    evaluation_size: int
-    confidence: float
-
-    @classmethod
-    def checked(
-        cls, size: int, replications: int, evaluation_size: int | None, confidence: float
-    ) -> "SampleSizes":
-        size = checks.whole_number("sample_size", size, 1)
-        fresh = 5 * size if evaluation_size is None else evaluation_size
-        return cls(
-            size,
-            checks.whole_number("replications", replications, 2),
-            checks.whole_number("evaluation_size", fresh, 1),
-            checks.probability("confidence", confidence),
-        )
 
 
 class Replicated(NamedTuple):
@@ -75,35 +55,20 @@ class Replicated(NamedTuple):
     failures: int
 
 
-@dataclass
-class Replication:
-    """Solves one sample and prices one decision.
+def _replication(sample: Model, evaluation: Model, x: Array, settings: Settings, clock: Clock) -> Replicated:
+    """Solve one sample and price the decision x. Raises `Stopped` after the deadline.
 
     Samples are drawn and compiled by the caller, in a fixed order. So a replication gives the same answer on
     any thread or Dask worker, and a user's sampler never has to leave its process.
     """
-
-    sample: Model
-    evaluation: Model
-    decision: Array
-    settings: Settings
-    clock: Clock
-
-    def run(self) -> Replicated:
-        """Raises `Stopped` after the deadline."""
-        search = Search(self.settings, clock=self.clock)
-        (paired, here), (fresh, there) = (self._price(m, search) for m in (self.sample, self.evaluation))
-        _solve_sample(self.sample, search)
-        if failures := here + there:
-            return Replicated(search.lower, np.inf, np.inf, failures)
-        return Replicated(min(search.lower, paired), paired, fresh, 0)
-
-    def _price(self, model: Model, search: Search) -> tuple[float, int]:
-        recourse = recourse_costs(model.program, self.decision, search)
-        cost = model.first_stage.cost(self.decision) + expectation(
-            model.program.scenarios.probabilities, recourse
-        )
-        return cost, int((recourse == np.inf).sum())
+    search, costs, failures = Search(settings, clock=clock), [], 0
+    for model in (sample, evaluation):
+        recourse = recourse_costs(model.program, x, search)
+        costs.append(model.first_stage.cost(x) + expectation(model.program.scenarios.probabilities, recourse))
+        failures += int((recourse == np.inf).sum())
+    _solve_sample(sample, search)
+    paired, fresh = (np.inf, np.inf) if failures else costs
+    return Replicated(min(search.lower, paired), paired, fresh, failures)
 
 
 def _solve_sample(model: Model, search: Search) -> None:
@@ -115,50 +80,62 @@ def _solve_sample(model: Model, search: Search) -> None:
 
 
 def _in_parallel(
-    tasks: Iterable[Replication], threads: int, client: Any, clock: Clock
+    tasks: Iterable[Callable[[], Replicated]], threads: int, client: Any, clock: Clock
 ) -> Generator[Replicated, None, None]:
     if client is None:
-        return in_order(Replication.run, tasks, threads, clock)
+        return in_order(lambda task: task(), tasks, threads, clock)
     workers = max(sum(client.nthreads().values()), 1)
-    return ahead(lambda task: client.submit(task.run, pure=False), tasks, 2 * workers)
+    return ahead(lambda task: client.submit(task, pure=False), tasks, 2 * workers)
 
 
 class Estimation:
     def __init__(
-        self, source: SampleSource, first_stage: NamedFirstStage, plan: SampleSizes, settings: Settings
+        self,
+        source: SampleSource,
+        settings: Settings,
+        sample_size: int,
+        replications: int,
+        evaluation_size: int | None,
+        confidence: float,
     ) -> None:
-        self.source, self.first_stage, self.plan, self.settings = source, first_stage, plan, settings
+        self.source, self.first_stage, self.settings = source, source.model.first_stage, settings
+        self.sample_size = checks.whole_number("sample_size", sample_size, 1)
+        self.replications = checks.whole_number("replications", replications, 2)
+        fresh = 5 * self.sample_size if evaluation_size is None else evaluation_size
+        self.evaluation_size = checks.whole_number("evaluation_size", fresh, 1)
+        self.confidence = checks.probability("confidence", confidence)
         self.clock = Clock(settings.time_limit)
         self.status = "estimated"
         self.decision: Array | None = None
         self.done: list[Replicated] = []
 
     def run(self, decision: Array | None, rng: np.random.Generator) -> SamplingResult:
+        self.decision = decision
         for_decision, for_replications = rng.spawn(2)
         with self.clock.running():
-            self.decision = self._decide(for_decision) if decision is None else decision
+            if decision is None:
+                self._decide(for_decision)
             if self.decision is not None:
                 self._replicate(self.decision, for_replications)
         self.status = self.clock.stopped_by or self.status
         self.first_stage.assign(self.decision)
         return self._result()
 
-    def _decide(self, rng: np.random.Generator) -> Array | None:
+    def _decide(self, rng: np.random.Generator) -> None:
         """Step 1."""
         search = Search(replace(self.settings, client=None), self.first_stage.sign, self.clock)
         try:
             with search.bar:
-                _solve_sample(self.source.draw(self.plan.sample_size, rng), search)
+                _solve_sample(self.source.draw(self.sample_size, rng), search)
         finally:
             self.decision = search.incumbent
         if search.incumbent is None:
             self.status = search.status or "iteration_limit"
-        return search.incumbent
 
     def _replicate(self, decision: Array, rng: np.random.Generator) -> None:
         """Step 2."""
-        plan, settings = self.plan, self.settings
-        bar = Progress("Sampling", "replications", plan.replications, show=settings.progress)
+        settings = self.settings
+        bar = Progress("Sampling", "replications", self.replications, show=settings.progress)
         results = _in_parallel(self._tasks(decision, rng), settings.workers, settings.client, self.clock)
         with bar, closing(results):
             for outcome in results:
@@ -166,21 +143,21 @@ class Estimation:
                     self.status, self.decision, self.done = "infeasible", None, []
                     return
                 self.done.append(outcome)
-                low, high = interval_of(self.done, self.first_stage.sign, plan.confidence)
+                low, high = interval_of(self.done, self.first_stage.sign, self.confidence)
                 bar.count, bar.remark = len(self.done), f"optimum in [{low:.7g}, {high:.7g}]"
 
-    def _tasks(self, decision: Array, rng: np.random.Generator) -> Iterator[Replication]:
+    def _tasks(self, decision: Array, rng: np.random.Generator) -> Iterator[Callable[[], Replicated]]:
         alone = Settings(method=self.settings.method, gap=self.settings.gap)
-        for _ in range(self.plan.replications):
-            sizes = self.plan.sample_size, self.plan.evaluation_size
+        for _ in range(self.replications):
+            sizes = self.sample_size, self.evaluation_size
             sample, evaluation = map(self.source.draw, sizes, rng.spawn(2))
-            yield Replication(sample, evaluation, decision, alone, self.clock)
+            yield partial(_replication, sample, evaluation, decision, alone, self.clock)
 
     def _result(self) -> SamplingResult:
         """Step 3."""
-        plan, notes = self.plan, [NOTES[self.status]] if self.status in NOTES else []
+        notes = [NOTES[self.status]] if self.status in NOTES else []
         if failures := sum(outcome.failures for outcome in self.done):
-            tried = len(self.done) * (plan.sample_size + plan.evaluation_size)
+            tried = len(self.done) * (self.sample_size + self.evaluation_size)
             notes.append(
                 f"The decision has no feasible recourse in {failures:,} of {tried:,} scenarios, so its "
                 "expected objective is infinite. penalized() puts a price on violations."
@@ -191,12 +168,12 @@ class Estimation:
             self.done,
             self.first_stage.sign,
             status=self.status,
-            confidence=plan.confidence,
+            confidence=self.confidence,
             first_stage={} if self.decision is None else self.first_stage.named(self.decision),
             choices={
                 "sampling": self.source.scheme,
-                "sample_size": plan.sample_size,
-                "evaluation_size": plan.evaluation_size,
+                "sample_size": self.sample_size,
+                "evaluation_size": self.evaluation_size,
                 "method": self.settings.method,
             },
             notes=tuple(notes),

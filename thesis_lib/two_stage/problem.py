@@ -36,7 +36,7 @@ from thesis_lib.two_stage import information, risk, writing
 from thesis_lib.two_stage.decisions import checked_decision, checked_starts
 from thesis_lib.two_stage.diagnosis import diagnosis
 from thesis_lib.two_stage.equivalent import extensive_problem
-from thesis_lib.two_stage.estimation import Estimation, SampleSizes
+from thesis_lib.two_stage.estimation import Estimation
 from thesis_lib.two_stage.outcomes import Outcomes, outcomes_of
 from thesis_lib.two_stage.penalty import penalized
 from thesis_lib.two_stage.prices import Prices
@@ -401,9 +401,8 @@ class TwoStageProblem(Summarized):
         time_limit: return what the finished replications show, as Ctrl-C does.
         workers: a number of threads or a `dask.distributed.Client`. It does not change the answer.
         """
-        first = self._without_measures("The confidence interval of estimate()").first_stage
+        self._without_measures("The confidence interval of estimate()")
         source = SampleSource(self._stated("Sampling"), sampler, sampling)
-        plan = SampleSizes.checked(sample_size, replications, evaluation_size, confidence)
         threads, client = checks.threads_and_client(workers)
         settings = Settings(
             method=method,
@@ -414,7 +413,8 @@ class TwoStageProblem(Summarized):
             progress=progress,
         )
         x = None if decision is None else checked_decision(self._model, decision, "decision", whole=True)
-        result = Estimation(source, first, plan, settings).run(x, generator(seed))
+        estimation = Estimation(source, settings, sample_size, replications, evaluation_size, confidence)
+        result = estimation.run(x, generator(seed))
         self._remember(_Solution(result))
         return result
 

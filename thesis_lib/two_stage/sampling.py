@@ -58,9 +58,8 @@ class SampleSource:
         fitting_count("The size of the sample", count, _COPIES * (_random_numbers(model) + 1))
         if isinstance(model, CvxpyModel):
             sample = model.with_scenarios(self._scenarios(model, count, rng))
-            sample.known_sizes = (
-                KnownSizes()
-            )  # Samples are solved side by side, and must not affect each other.
+            # Samples are solved side by side, and must not affect each other.
+            sample.known_sizes = KnownSizes()
             return sample
         # Probabilities that miss 1 count as written, here as in an exact solve.
         matrices = model.matrices()
@@ -80,16 +79,8 @@ class SampleSource:
             chosen = law.quantile(self._uniform(1, count, rng)[0]).astype(np.intp)
             rows = {parameter: data[chosen] for parameter, data in model.data.items()}
             return ScenarioData(rows, None, model.data.axes)
-        if (
-            isinstance(self.sampler, Mapping) and self.scheme == "sobol"
-        ):  # One sequence serves all Parameters.
-            ends = np.cumsum([parameter.size for parameter in self.sampler])
-            parts = zip(
-                self.sampler.items(), np.split(self._uniform(ends[-1], count, rng), ends[:-1]), strict=True
-            )
-            drawn: Any = {parameter: _quantiles(parameter, law, u) for (parameter, law), u in parts}
-        elif isinstance(self.sampler, Mapping):
-            drawn = {p: self._values(p, law, count, rng) for p, law in self.sampler.items()}
+        if isinstance(self.sampler, Mapping):
+            drawn: Any = self._from_laws(self.sampler, count, rng)
         else:
             drawn = self.sampler(count, rng)
         if isinstance(drawn, Mapping) and drawn:
@@ -99,6 +90,13 @@ class SampleSource:
             raise InputError(f"The sampler was asked for {count:,} scenarios, but returned {found:,}.")
         # A sampler may fill the same arrays again while this sample is being solved.
         return ScenarioData({key: data.copy() for key, data in scenarios.items()}, None, scenarios.axes)
+
+    def _from_laws(self, laws: Mapping[cp.Parameter, Any], count: int, rng: np.random.Generator) -> Any:
+        if self.scheme != "sobol":
+            return {p: self._values(p, law, count, rng) for p, law in laws.items()}
+        ends = np.cumsum([parameter.size for parameter in laws])  # One sequence serves all Parameters.
+        parts = np.split(self._uniform(ends[-1], count, rng), ends[:-1])
+        return {p: _quantiles(p, law, u) for (p, law), u in zip(laws.items(), parts, strict=True)}
 
     def _values(self, parameter: cp.Parameter, law: Any, count: int, rng: np.random.Generator) -> Array:
         if not hasattr(law, "ppf"):

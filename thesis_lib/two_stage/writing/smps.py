@@ -83,15 +83,8 @@ def _with_plain_rows(stages: Portable) -> Portable:
     old_names = stages.names.second_rows
     row_names = (*(old_names[i] for i in kept), *(f"{old_names[i]}.lower" for i in split))
     names = replace(stages.names, second_rows=row_names)
-    return Portable(
-        stages.first,
-        plain,
-        names,
-        rows,
-        stages.columns[places],
-        stages.components[places],
-        stages.weights[places],
-    )
+    moved = stages.columns[places], stages.components[places], stages.weights[places]
+    return Portable(stages.first, plain, names, rows, *moved)
 
 
 def _with_outcome_column(stages: Portable) -> Portable:
