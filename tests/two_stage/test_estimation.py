@@ -8,7 +8,7 @@ from scipy import stats
 import thesis_lib as tl
 from tests.sampling import in_a_full_run
 from tests.two_stage.small_models import HEATING, Supply, newsvendor
-from thesis_lib.two_stage.sampling_result import SamplingResult
+from thesis_lib.two_stage.estimation import SamplingResult
 
 UNIFORM = stats.uniform(0, 90)
 

@@ -36,7 +36,7 @@ from thesis_lib.two_stage import information, risk, writing
 from thesis_lib.two_stage.decisions import checked_decision, checked_starts
 from thesis_lib.two_stage.diagnosis import diagnosis
 from thesis_lib.two_stage.equivalent import extensive_problem
-from thesis_lib.two_stage.estimation import Estimation
+from thesis_lib.two_stage.estimation import Estimation, SamplingResult
 from thesis_lib.two_stage.outcomes import Outcomes, outcomes_of
 from thesis_lib.two_stage.penalty import penalized
 from thesis_lib.two_stage.prices import Prices
@@ -44,7 +44,6 @@ from thesis_lib.two_stage.reactions import Reactions
 from thesis_lib.two_stage.result import TwoStageResult
 from thesis_lib.two_stage.robust import Ambiguity, in_cvxpy
 from thesis_lib.two_stage.sampling import Sampler, SampleSource, generator
-from thesis_lib.two_stage.sampling_result import SamplingResult
 from thesis_lib.two_stage.steps import Observer, Step
 
 

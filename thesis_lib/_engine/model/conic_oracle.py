@@ -35,9 +35,9 @@ from thesis_lib._engine.model.scenarios import Scenarios
 from thesis_lib._engine.model.stage import AffineMap, MatrixMap, Stage
 from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, interior_point, rows_of
+from thesis_lib._engine.solvers.interior.analysis import TooDense
 from thesis_lib._engine.solvers.interior.family import Family, Places, is_supported
-from thesis_lib._engine.solvers.interior.ordering import TooDense
-from thesis_lib._engine.solvers.interior.separate import SeparatePrograms
+from thesis_lib._engine.solvers.interior.path import SeparatePrograms
 from thesis_lib._engine.solvers.interior.systems import can_start
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Indices, RecourseValues

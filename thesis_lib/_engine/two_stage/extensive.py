@@ -17,8 +17,7 @@ from thesis_lib._engine.solvers import clarabel
 from thesis_lib._engine.solvers.cones import ConeProgram
 from thesis_lib._engine.solvers.external import Solver
 from thesis_lib._engine.solvers.linear import LinearProgram, conic_multipliers
-from thesis_lib._engine.solvers.mixed import MixedProgram
-from thesis_lib._engine.solvers.squares import without_squares
+from thesis_lib._engine.solvers.mixed import MixedProgram, without_squares
 from thesis_lib._engine.two_stage.models.model import needs_a_model
 from thesis_lib._engine.two_stage.oracles.passes import reactions
 from thesis_lib._engine.two_stage.search import Search

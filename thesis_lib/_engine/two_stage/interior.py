@@ -14,9 +14,9 @@ from thesis_lib._base.threads import Threads, interruptibly, one_blas_thread
 from thesis_lib._engine.model.conic_oracle import family_of
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.solvers.interior import path
+from thesis_lib._engine.solvers.interior.analysis import TooDense
 from thesis_lib._engine.solvers.interior.arrow import NO_BORDER, Arrow, Border
 from thesis_lib._engine.solvers.interior.family import Family, is_supported
-from thesis_lib._engine.solvers.interior.ordering import TooDense
 from thesis_lib._engine.solvers.interior.systems import LinkedSystem, can_start
 from thesis_lib._engine.two_stage.checkpoint import Iterates
 from thesis_lib._engine.two_stage.old_checkpoints import in_checkpoints_layout

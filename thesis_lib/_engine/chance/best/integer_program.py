@@ -30,8 +30,7 @@ from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.model.cone_programs import with_rows
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
 from thesis_lib._engine.solvers.highs import HighsModel
-from thesis_lib._engine.solvers.mixed import MixedProgram
-from thesis_lib._engine.solvers.outer import OuterApproximation
+from thesis_lib._engine.solvers.mixed import MixedProgram, OuterApproximation
 from thesis_lib.algorithms.pooling import ScenarioCuts
 
 _EFFORT = 1e-4  # Of one linear program that starts from the last one's basis.

@@ -16,9 +16,9 @@ from thesis_lib._base.threads import Threads
 from thesis_lib._engine.solvers.interior import layout as at
 from thesis_lib._engine.solvers.interior import start
 from thesis_lib._engine.solvers.interior.arrow import Arrow
-from thesis_lib._engine.solvers.interior.blocks import block_count, by_program, lay_out
-from thesis_lib._engine.solvers.interior.equilibration import equilibrated
+from thesis_lib._engine.solvers.interior.family import equilibrated
 from thesis_lib._engine.solvers.interior.layout import LANES, Array, Blocks, Inflow, Pattern
+from thesis_lib._engine.solvers.interior.start import block_count, by_program, lay_out
 
 NO_INFLOW = Inflow(np.zeros(0), np.zeros(0, np.uint32), np.zeros(0, np.uint32))
 # The first iterate stays inside its cones by this share of its mean step, and by no less than the second.

@@ -12,8 +12,7 @@ from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.solvers.cones import ConeProgram, rows_of
 from thesis_lib._engine.solvers.highs import Status
 from thesis_lib._engine.solvers.linear import LinearProgram
-from thesis_lib._engine.solvers.mixed import MixedProgram
-from thesis_lib._engine.solvers.squares import without_squares
+from thesis_lib._engine.solvers.mixed import MixedProgram, without_squares
 from thesis_lib._engine.two_stage.oracles.linear_stage import LinearBatch, SecondStage
 from thesis_lib._engine.two_stage.search import Search
 from thesis_lib.algorithms.protocols import Array, Indices
