@@ -61,7 +61,9 @@ def _write_sheets(path: Path, sheets: dict[str, Rows]) -> None:
 
     for title, rows in sheets.items():
         if len(rows) > MAX_ROWS or max(map(len, rows)) > MAX_COLUMNS:
-            raise InputError(f"{path}: {title!r} is too large for a sheet. Save it as .csv.")
+            raise InputError(
+                f"{path}: {title!r} is too large for a sheet. Save it as .csv, or a result as .json."
+            )
     book = openpyxl.Workbook(write_only=True)
     with replacing(path) as draft, draft.open("wb") as file:
         for title, rows in sheets.items():
