@@ -12,6 +12,7 @@ from thesis_lib._engine.chance.methods import METHODS
 from thesis_lib._engine.chance.options import ROUNDING, Options
 from thesis_lib._engine.chance.statement import Statement
 from thesis_lib._engine.model.variables import Layout
+from thesis_lib._engine.solvers.external import Solver
 from thesis_lib.chance.guarantees.certification import (
     CERTIFICATES,
     HoldOut,
@@ -98,6 +99,7 @@ def _checked_options(statement: Statement, method: str, given: dict[str, Any]) -
         progress=given["progress"],
         callback=None if given["callback"] is None else observer.show,
         rule=None if given["rule"] is None else observer.next_removal,
+        solver=Solver.checked(given["solver"], given["solver_options"]),
         gap=None if given["gap"] is None else checks.positive("gap", given["gap"], or_zero=True),
     )
 
@@ -175,6 +177,10 @@ def _check_method(name: str, statement: Statement, given: dict[str, Any]) -> Non
         )
     if given["checkpoint"] is not None and "checkpoint" not in method.accepts:
         raise InputError(f"method={name!r} makes one solve, so it has nothing to put in a checkpoint.")
+    if given["solver"] is not None and name not in ("extensive", "big_m"):
+        raise InputError(
+            f"solver takes the program of method='extensive' or 'big_m', but the method is {name!r}."
+        )
     if name == "cvar" and (given["epsilon"] is None or given["discard"]):
         raise InputError("method='cvar' takes epsilon, the share of the tail, and removes no scenarios.")
     if name == "cvar" and given["gap"] is not None:

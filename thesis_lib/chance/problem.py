@@ -88,6 +88,8 @@ class ChanceProblem(Summarized):
         progress: bool = True,
         callback: Callable[[ChanceStep], Any] | None = None,
         rule: Callable[[ChanceStep], Any] | None = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
     ) -> ChanceResult:
         """Solve, and fill in each `Variable.value` and the `dual_value` of each deterministic constraint.
 
@@ -121,6 +123,9 @@ class ChanceProblem(Summarized):
         algorithm as printed, one row and one full scan at a time. `workers` is the number of threads, by
         default all cores; a removal is too short to send to a Dask client, so one is left unused. With a
         `checkpoint` file, the same call continues a solve that was stopped or killed.
+
+        `solver` names any solver that cvxpy has installed, and `solver_options` are the keyword arguments
+        that cvxpy passes to it. It gets the program of "extensive", or the integer programs of "big_m".
 
         `callback(step)` is called after each iteration of pooling and each removal. If it returns True, the
         solve ends with the status "interrupted". `rule(step)` returns the scenario to remove next, in place

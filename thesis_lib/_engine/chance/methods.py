@@ -15,17 +15,23 @@ from thesis_lib._engine.chance.best.best_removal import BestRemoval
 from thesis_lib._engine.chance.best.local_search import RandomSearch
 from thesis_lib._engine.chance.best.search_state import RemovalSearch
 from thesis_lib._engine.chance.cvar import solve_cvar
-from thesis_lib._engine.chance.relaxations import solve_integer, solve_program
+from thesis_lib._engine.chance.relaxations import by_cut, solve_integer, solve_program
 from thesis_lib._engine.chance.removal_path import RemovalPath
 from thesis_lib._engine.chance.removal_rules import Batches, Greedy
 from thesis_lib._engine.chance.removing import PoolRule, discard, first_solution
 from thesis_lib._engine.chance.run import Run
 from thesis_lib._engine.chance.scaled_model import ScaledModel
+from thesis_lib._engine.solvers.cones import ConeProgram
+from thesis_lib._engine.solvers.external import Solver
 from thesis_lib.algorithms.pooling import RelaxedSolution
+from thesis_lib.algorithms.protocols import relative_gap
+from thesis_lib.errors import SolverError
 
 # In the estimated seconds of `Pool.effort`.
 _GREEDY_EFFORT = 2.0
 _EXCHANGE_EFFORT = 0.5
+
+_SOLVERS_GAP = 1e-6  # How near to its bound the answer of the user's solver must be.
 
 
 def pool_and_discard(run: Run) -> None:
@@ -134,15 +140,18 @@ def _discard_and_exchange(run: Run) -> None:
 def solve_extensive(run: Run) -> None:
     """All scenarios in one program (Kůdela 2019, equation 4.2.1): the reference for small samples."""
     run.engine = "HiGHS" if run.model.is_polyhedral else "Clarabel"
-    run.answer_with(lambda model: _solve_all_rows(model, run.options.gamma, run.time_left()))
+    run.answer_with(partial(_solve_all_rows, run))
 
 
-def _solve_all_rows(model: ScaledModel, gamma: float, seconds: float) -> RelaxedSolution:
+def _solve_all_rows(run: Run, model: ScaledModel) -> RelaxedSolution:
+    gamma, seconds = run.options.gamma, run.time_left()
     applies = (
         np.ones((len(model.theta), len(model.row_scales)), bool) if model.exempt is None else ~model.exempt
     )
     scenarios, rows = np.nonzero(applies)
-    if model.is_integer:
+    if run.options.solver is not None:
+        outcome = _in_users_solver(run, run.options.solver, *model.program_on(scenarios, rows))
+    elif model.is_integer:
         outcome = solve_integer(*model.program_on(scenarios, rows), model.integer, seconds)
     else:
         outcome = solve_program(*model.program_on(scenarios, rows), time_limit=seconds)
@@ -150,6 +159,23 @@ def _solve_all_rows(model: ScaledModel, gamma: float, seconds: float) -> Relaxed
     outcome.z = outcome.z[: len(model.cost)]
     outcome.support = np.flatnonzero(weights > gamma * weights.max(initial=0))
     return outcome
+
+
+def _in_users_solver(run: Run, solver: Solver, program: ConeProgram, rows: np.ndarray) -> RelaxedSolution:
+    """The cuts begin at `rows`. Without multipliers, each that is tight counts as support."""
+    run.engine, width = solver.name, len(program.c)
+    integer = np.pad(run.model.integer, (0, width - len(run.model.integer)))
+    status, x, bound, z = solver.solve(program, integer, _SOLVERS_GAP, run.time_left())
+    if status in ("infeasible", "unbounded"):
+        return RelaxedSolution(status, -np.inf, np.zeros(width), np.empty(0))
+    value = np.inf if x is None else program.objective(x)
+    if x is None or status != "optimal" or (bound is not None and relative_gap(bound, value) > _SOLVERS_GAP):
+        run.clock.check()
+        raise SolverError(f"{solver.name} stopped short of the optimum. Tighten its solver_options.")
+    if bound is None:
+        run.path.note(solver.note_on_trust)
+    is_tight = np.abs(program.b - program.A @ x)[rows] <= _SOLVERS_GAP
+    return RelaxedSolution(status, value, x, 1.0 * is_tight if z is None else by_cut(z, rows))
 
 
 class ChanceMethod(NamedTuple):

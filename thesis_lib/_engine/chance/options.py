@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from thesis_lib._base.stored import FilePath
 from thesis_lib._engine.chance.statement import ScenarioArrays, Statement
 from thesis_lib._engine.solvers.cones import Array
+from thesis_lib._engine.solvers.external import Solver
 from thesis_lib.algorithms.discarding import Removal
 
 Indices = Sequence[int] | np.ndarray
@@ -156,6 +157,7 @@ class Options:
     callback: Callable[..., None] | None = None
     rule: Callable[..., Removal] | None = None
     gap: float | None = None
+    solver: Solver | None = None
     counts_violated: bool = (
         False  # The removals are the k of Theorem 4.2.12, so those that hold are not counted.
     )

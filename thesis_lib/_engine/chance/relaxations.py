@@ -347,7 +347,7 @@ def solve_program(
     solution = clarabel.solve(program, tolerance=1e-9, time_limit=time_limit, stop=is_over)
     if solution.is_solved(1e-7):
         # An interior point gives every row a small multiplier. Only one far below its slack is surely noise.
-        slacks, multipliers = (program.b - program.A @ solution.x)[rows], _by_cut(solution.z, rows)
+        slacks, multipliers = (program.b - program.A @ solution.x)[rows], by_cut(solution.z, rows)
         return RelaxedSolution(
             "optimal", solution.objective, solution.x, multipliers * (multipliers > 1e-3 * slacks)
         )
@@ -389,11 +389,11 @@ def highs_outcome(
     except SolverError as error:
         return RelaxedSolution("failed", -np.inf, np.zeros(highs.shape[1]), _NONE, detail=str(error))
     if status == "optimal":
-        return RelaxedSolution(status, highs.objective, highs.x, _by_cut(highs.row_duals, rows))
+        return RelaxedSolution(status, highs.objective, highs.x, by_cut(highs.row_duals, rows))
     ray = highs.primal_ray() if status == "unbounded" else None
     return RelaxedSolution(status, -np.inf, np.zeros(highs.shape[1]), _NONE, ray)
 
 
-def _by_cut(duals: Array, rows: np.ndarray) -> Array:
+def by_cut(duals: Array, rows: np.ndarray) -> Array:
     """A cut may bind through any row of its block, as sqrt(x - xi) does through x >= xi."""
     return np.maximum.reduceat(np.abs(duals), rows) if len(rows) else _NONE

@@ -28,11 +28,13 @@ class Outcome(NamedTuple):
     """`status` is "optimal", "infeasible", "unbounded" or "stopped". None of it has been checked.
 
     bound: a lower bound from the solver's multipliers or its branch and bound, if it tells either.
+    z: the multipliers, if it tells them.
     """
 
     status: str
     x: Array | None = None
     bound: float | None = None
+    z: Array | None = None
 
 
 class Solver(NamedTuple):
@@ -59,7 +61,7 @@ class Solver(NamedTuple):
         problem, x, priced = _in_cvxpy(program, integer)
         known = {
             _GAPS.get(self.name): gap / 2 if integer.any() else None,
-            _TIME_LIMITS.get(self.name): seconds,
+            _TIME_LIMITS.get(self.name): None if seconds == np.inf else seconds,
         }
         options = {name: value for name, value in known.items() if name and value is not None} | self.options
         try:
@@ -72,28 +74,30 @@ class Solver(NamedTuple):
             with without_warnings():
                 problem.solve(self.name, **options)
         except cp.SolverError as error:
-            raise SolverError(f"{self.name} failed on the extensive form.") from error
+            raise SolverError(f"{self.name} failed on the program that it was given.") from error
         except (TypeError, ValueError, KeyError) as error:
             raise InputError(f"{self.name} refused solver_options={self.options!r}: {error}") from error
         if verdict := _VERDICTS.get(problem.status.removesuffix("_inaccurate")):
             return Outcome(verdict)
         if x.value is None:
             return Outcome("stopped")
-        if integer.any():
-            unproven = _unproven(self.name, problem.solver_stats.extra_stats)
+        status = "optimal" if problem.status == cp.OPTIMAL else "stopped"
+        if integer.any() or any(constraint.dual_value is None for _, constraint in priced):
+            unproven = _unproven(self.name, problem.solver_stats.extra_stats) if integer.any() else None
             bound = None if unproven is None else program.objective(x.value) - unproven
-        else:
-            bound = _dual_bound(program, x.value, priced)
-        return Outcome("optimal" if problem.status == cp.OPTIMAL else "stopped", x.value, bound)
+            return Outcome(status, np.where(integer, np.round(x.value), x.value), bound)
+        z = np.zeros(len(program.b))
+        for rows, constraint in priced:
+            z[rows] = constraint.dual_value
+        return Outcome(status, x.value, _dual_bound(program, x.value, z), z)
+
+    @property
+    def note_on_trust(self) -> str:
+        return f"{self.name} gave no lower bound, so its word on optimality was taken."
 
 
-def _dual_bound(program: ConeProgram, x: Array, priced: Priced) -> float | None:
+def _dual_bound(program: ConeProgram, x: Array, z: Array) -> float:
     """The dual objective, less what its residuals are worth at x."""
-    z = np.zeros(len(program.b))
-    for rows, constraint in priced:
-        if constraint.dual_value is None:
-            return None
-        z[rows] = constraint.dual_value
     Px = np.zeros(len(x)) if program.P is None else program.P @ x
     residuals = program.c + Px + z @ program.A
     return float(program.offset - program.b @ z - x @ Px / 2 - np.abs(residuals * x).sum())

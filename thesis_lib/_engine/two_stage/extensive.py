@@ -98,12 +98,12 @@ def _in_users_solver(program: Program, solver: Solver, search: Search) -> None:
     if outcome.status in ("infeasible", "unbounded"):
         return search.conclude(outcome.status)
     if outcome.x is not None:
-        _offer(program, np.where(integer, np.round(outcome.x), outcome.x), form.objective(outcome.x), search)
+        _offer(program, outcome.x, form.objective(outcome.x), search)
         if outcome.bound is not None:
             search.raise_lower(outcome.bound)
         elif outcome.status == "optimal":
             search.raise_lower(search.upper)
-            search.notes.append(f"{solver.name} gave no lower bound, so its word on optimality was taken.")
+            search.notes.append(solver.note_on_trust)
     search.record("extensive", search.upper, search.incumbent)
     if search.converged:
         return search.conclude("optimal")

@@ -201,7 +201,7 @@ class Search:
             self.incumbent = attempt.decision
             self.upper = cost * attempt.upper
             self.violation = attempt.violation
-            if program.means:  # Then the decision does not tell the reactions.
+            if program.means and attempt.reactions is not None:  # The decision alone does not tell them.
                 self.reactions = attempt.reactions * attempt.units.columns[program.first.shape[1] :]
         if keeps_bound:
             self.lower = max(cost * attempt.lower, -np.inf if attempt.status == "optimal" else self.lower)

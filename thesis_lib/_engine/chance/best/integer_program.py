@@ -29,6 +29,7 @@ from thesis_lib._engine.chance.row_blocks import ONE
 from thesis_lib._engine.chance.scaled_model import ScaledModel
 from thesis_lib._engine.model.cone_programs import with_rows
 from thesis_lib._engine.solvers.cones import Array, ConeProgram, is_polyhedral
+from thesis_lib._engine.solvers.external import Solver
 from thesis_lib._engine.solvers.highs import HighsModel
 from thesis_lib._engine.solvers.mixed import MixedProgram, OuterApproximation
 from thesis_lib.algorithms.pooling import ScenarioCuts
@@ -296,6 +297,8 @@ def _branch(search: RemovalSearch, removal: RemovalProgram, mixed: MixedProgram)
     cutoff, size = search.value, len(search.model.cost)
     # HiGHS's gap is relative to a value without the offset. Half of it leaves room for a new best value.
     gap = min((cutoff - search.level()) / (abs(cutoff) + 1e-300) / 2, 0.5) if cutoff < np.inf else 0.0
+    if (solver := search.run.options.solver) is not None:
+        return _in_users_solver(search, removal, solver, gap)
     try:
         status = mixed.solve(
             gap=gap, cutoff=cutoff, threads=search.run.options.workers, **_limits(search, removal)
@@ -311,6 +314,23 @@ def _branch(search: RemovalSearch, removal: RemovalProgram, mixed: MixedProgram)
     if status == "time_limit":
         raise WorkLimitReached
     return None if x is None else x[:size]
+
+
+def _in_users_solver(
+    search: RemovalSearch, removal: RemovalProgram, solver: Solver, gap: float
+) -> Array | None:
+    """Only its bound is taken as it is. Its removal is solved again, and so checked, by pooling."""
+    search.run.engine, cutoff = f"exact search with {solver.name}", search.value
+    status, x, bound, _ = solver.solve(removal.program, removal.steps > 0, gap, search.seconds_left())
+    value = np.inf if x is None else removal.program.objective(x)
+    _attempt(search, removal, x)
+    if status == "optimal" and bound is None:
+        search.run.path.note(solver.note_on_trust)
+    if bound is not None or status != "stopped":  # The relaxation is bounded, so no x means no solution.
+        search.prove(min(value if bound is None else bound, cutoff))
+    if status == "stopped":
+        raise WorkLimitReached
+    return None if x is None or value >= cutoff else x[: len(search.model.cost)]
 
 
 def _attempt(search: RemovalSearch, removal: RemovalProgram, x: Array | None) -> None:
