@@ -172,7 +172,7 @@ def _with_entries_aligned(
 ) -> tuple[Any, tuple[pd.Index, ...]]:
     """A table, or a list with a table for each scenario, in the `known` order; and its entries' labels."""
     if isinstance(values, pd.Series) and values.dtype == object:
-        values = list(values) if any(map(np.ndim, values)) else values.infer_objects()
+        values = values.infer_objects() if all(map(pd.api.types.is_scalar, values)) else list(values)
     if isinstance(values, pd.DataFrame):
         if known is not None and len(known) == 1:
             values = aligned(values, 1, known[0], place, "the problem's own table")
