@@ -20,7 +20,6 @@ cannot change the answer.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -114,10 +113,8 @@ def _by_group(cuts: Cuts, weights: Array) -> Cuts:
         order = np.argsort(cuts.groups, kind="stable")
         cuts, weights = cuts[order], weights[order]
     starts = np.flatnonzero(np.diff(cuts.groups, prepend=-1))
-    members = [slice(start, end) for start, end in pairwise([*starts, len(cuts)])]
-    intercepts = np.array([weights[group] @ cuts.intercepts[group] for group in members])
-    slopes = np.array([weights[group] @ cuts.slopes[group] for group in members])
-    return Cuts(cuts.groups[starts], intercepts, slopes.reshape(len(starts), cuts.slopes.shape[1]))
+    intercepts = np.add.reduceat(weights * cuts.intercepts, starts)
+    return Cuts(cuts.groups[starts], intercepts, np.add.reduceat(weights[:, None] * cuts.slopes, starts))
 
 
 def _deepest(cuts: Cuts, x: Array) -> Indices:
