@@ -98,7 +98,7 @@ def test_another_solver_finds_the_same_optimum(solver, cost, integer):
     result = problem.solve("extensive", solver=solver)
     assert (result.status, result.choices["solver"], result.notes) == ("optimal", solver.upper(), ())
     assert result.objective == pytest.approx(optimum, rel=2e-6)
-    assert solver == "CLARABEL" or limit[0].dual_value == pytest.approx(price, rel=1e-3, abs=1e-2)
+    assert limit[0].dual_value == pytest.approx(price, rel=1e-3, abs=1e-2)
 
 
 def test_another_solvers_answer_is_checked():

@@ -102,8 +102,12 @@ def solve(
     stopped = Event()
     background = BackgroundSolve(partial(run, stopped.is_set), stopped.set)
     outcome = background.outcome(lambda: time.monotonic() >= deadline or (stop is not None and stop()))
+    return outcome or _without_solution(program, "time_limit", "abandoned")
+
+
+def _without_solution(program: ConeProgram, status: Status, detail: str) -> ConeSolution:
     x, z = np.zeros(len(program.c)), np.zeros(len(program.b))
-    return outcome or ConeSolution("time_limit", x, z, z, np.inf, -np.inf, np.inf, "abandoned")
+    return ConeSolution(status, x, z, z, np.inf, -np.inf, np.inf, detail)
 
 
 def _best_attempt(
@@ -123,7 +127,12 @@ def _best_attempt(
         solver = _solver(program, factor, tolerance, largest, **changes, time_limit=seconds)
         if stop is not None:
             solver.set_termination_callback(lambda info: stop())
-        result = _solution(solver.solve(), program.offset, factor)
+        try:
+            result = _solution(solver.solve(), program.offset, factor)
+        except BaseException as error:  # Clarabel's panics are of a class that cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            result = _without_solution(program, "failed", str(error))
         if result.is_final(accept):
             return result
         results.append(result)
