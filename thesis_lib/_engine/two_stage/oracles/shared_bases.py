@@ -140,16 +140,26 @@ class Sweeper:
         return sweep
 
     def feasibility_cuts(self, batch: LinearBatch, failed: Indices) -> dict[int, tuple[float, Array]]:
-        """Problem (2.3.4) for some of the scenarios that failed: the least total violation, and its slope."""
-        cuts = {}
+        """Problem (2.3.4): the least total violation, and its slope.
+
+        It is solved for some of the scenarios that failed, and for those that look worst by the same duals.
+        Without the latter, a solve that is stopped early has a feasible decision less often.
+        """
+        cuts: dict[int, tuple[float, Array]] = {}
         for s in failed[:: max(1, math.ceil(len(failed) / FEASIBILITY_CUTS))].tolist():
-            if self._phase_one.solve(batch, s) == "optimal":
-                violation, duals = self._phase_one.model.objective, self._phase_one.model.row_duals
-            else:  # bounds contradict each other, whatever x is
-                violation, duals = 1.0, np.zeros(len(batch.shift))
-            slopes = self.stage.slopes(batch.differences[[s]], duals[None], np.zeros(1, np.intp), cost=0.0)
-            cuts[s] = violation, slopes[0]
+            cuts[s], duals = self._feasibility_cut(batch, s)
+            worst = np.argmax(batch.changes.shifts @ duals[self.stage.rows]).item()
+            if worst not in cuts and (cut := self._feasibility_cut(batch, worst)[0])[0] > cuts[s][0]:
+                cuts[worst] = cut
         return cuts
+
+    def _feasibility_cut(self, batch: LinearBatch, s: int) -> tuple[tuple[float, Array], Array]:
+        if self._phase_one.solve(batch, s) == "optimal":
+            violation, duals = self._phase_one.model.objective, self._phase_one.model.row_duals
+        else:  # bounds contradict each other, whatever x is
+            violation, duals = 1.0, np.zeros(len(batch.shift))
+        slopes = self.stage.slopes(batch.differences[[s]], duals[None], np.zeros(1, np.intp), cost=0.0)
+        return (violation, slopes[0]), duals
 
     @cached_property
     def _phase_one(self) -> ScenarioSolver:
