@@ -138,9 +138,10 @@ class RemovalSearch:
             self._is_adopted = False
 
     def slacks_at(self, z: Array) -> Array:
+        """Rounded, so that the rows that bind tie exactly, and rank alike on every processor."""
         slacks = self.run.slacks
         self._last_effort -= slacks.effort()
-        return slacks.scan(z, slacks.count).slacks
+        return slacks.scan(z, slacks.count).slacks.round(11)
 
     def _is_better(self, value: float, removed: list[int]) -> bool:
         return value < self.level(0.0) and self.budget.allows(removed)
