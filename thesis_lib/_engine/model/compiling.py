@@ -119,9 +119,8 @@ class Compilation:
             *(p for p in changed if p.size <= self.LARGEST_ADJUSTABLE),
         )
         for any_signs in (True, False):
-            with suppress(
-                InputError
-            ):  # Convexity rests on the data's signs, or on a constant such as an exponent.
+            # Convexity may rest on the data's signs, or on a constant such as an exponent.
+            with suppress(InputError):
                 return self._compile(scenarios, Reuse(adjustable, any_signs))
         return self._compile(scenarios, Reuse())
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral, rows_of
+from thesis_lib._engine.solvers.cones import Array, Cone, ConeProgram, is_polyhedral, linear_rows
 from thesis_lib.algorithms.protocols import Indices
 
 Mask = NDArray[np.bool_]
@@ -158,6 +158,11 @@ class Stage:
         return self.c.linear.shape[1]
 
     @property
+    def random_count(self) -> int:
+        """How many numbers outside P depend on the scenario."""
+        return sum(int(part.random.sum()) for part in (self.A.entries, self.b, self.c, self.offset))
+
+    @property
     def is_linear(self) -> bool:
         return is_polyhedral(self.cones) and not len(self.P.rows)
 
@@ -168,7 +173,7 @@ class Stage:
 
     def bound_rows(self, shared: int = 0) -> Mask:
         """The rows that only limit one column beyond the first `shared`, and equally in all scenarios."""
-        A, is_linear = self.A, rows_of(self.cones, "zero") | rows_of(self.cones, "nonneg")
+        A, is_linear = self.A, linear_rows(self.cones)
         is_entry = A.entries.constant != 0
         is_bound = is_linear & (np.bincount(A.rows[is_entry], minlength=len(is_linear)) == 1) & ~self.b.random
         is_bound[A.rows[A.entries.random | (A.columns < shared)]] = False

@@ -47,6 +47,11 @@ def rows_of(cones: tuple[Cone, ...], kind: str) -> NDArray[np.bool_]:
     return np.repeat(np.array([cone.kind == kind for cone in cones], bool), [cone.size for cone in cones])
 
 
+def linear_rows(cones: tuple[Cone, ...]) -> NDArray[np.bool_]:
+    """The equations and the inequalities."""
+    return rows_of(cones, "zero") | rows_of(cones, "nonneg")
+
+
 def column_bounds(A: sp.csr_array, b: Array) -> tuple[Array, Array]:
     """The lower and upper bounds on x that the rows of A x <= b with a single entry state."""
     rows = np.flatnonzero(np.diff(A.indptr) == 1)

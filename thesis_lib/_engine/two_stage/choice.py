@@ -127,7 +127,7 @@ def _continuous_plan(program: Program, search: Search) -> tuple[list[Settings], 
     fallbacks = _fallbacks(program, settings, cuts)
     if reason := obstacle(program):
         return [cuts] if asked else fallbacks, f"the model has {reason}"
-    random = sum(int(part.random.sum()) for part in (stage.A.entries, stage.b, stage.c, stage.offset))
+    random = stage.random_count
     if is_linear and random <= FEW_RANDOM and count >= MANY_SCENARIOS * random * len(program.links):
         plan = [replace(cuts, work_limit=TRIAL * seconds + HEAD_START), interior, *fallbacks]
         return [cuts] if asked else plan, "many scenarios differ in few numbers, so they share bases"

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from thesis_lib._base import stored
+from thesis_lib._base.checkpoint_file import CheckpointFile
 from thesis_lib._engine.model.first_release import as_first_release
 from thesis_lib._engine.model.matrices import LinearTwoStage
 from thesis_lib._engine.model.program import Program
@@ -26,9 +26,10 @@ def migrate_checkpoint(path: Path, model: Model) -> dict[cp.Variable, Array] | N
     Its cuts are valid, because that release's model lacked at most the smallest terms of a quadratic form.
     For the same reason its values may be too low, so they are left out.
     """
-    if not isinstance(model, CvxpyModel | OracleModel) or not path.exists():
+    file = CheckpointFile(path, KIND, VERSION)
+    if not isinstance(model, CvxpyModel | OracleModel) or (record := file.read()) is None:
         return None
-    if (record := stored.read(path, {KIND: VERSION})).get("problem") == model.fingerprint():
+    if record.get("problem") == (fingerprint := model.fingerprint()):
         return None
     try:
         with as_first_release():
@@ -44,16 +45,14 @@ def migrate_checkpoint(path: Path, model: Model) -> dict[cp.Variable, Array] | N
         layout = model.first_stage.layout
         return layout.pack([known.get(variable, np.zeros(variable.shape)) for variable in layout.variables])
 
-    try:
+    with file.parsing():
         for entry in record["entries"]:
             evaluation, cuts = entry["evaluation"], entry["evaluation"]["cuts"]
             entry["x"], cuts["slopes"] = widened(entry["x"]), list(map(widened, cuts["slopes"]))
             evaluation["value"] = None
         best = earlier.first_stage.layout.unpack(np.array(record["incumbent"], float))
-    except (LookupError, TypeError, ValueError):
-        raise InputError(f"The checkpoint {path} is damaged. Delete it to start afresh.") from None
-    migrated = {"problem": model.fingerprint(), "upper": np.inf, "incumbent": None}
-    stored.write_checkpoint(path, KIND, VERSION, record | migrated)
+    with file.writing() as content:
+        content |= record | {"problem": fingerprint, "upper": np.inf, "incumbent": None}
     return best
 
 

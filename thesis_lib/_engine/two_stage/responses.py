@@ -25,7 +25,7 @@ from thesis_lib._engine.model.diagnosis.table import why_infeasible
 from thesis_lib._engine.model.duals import multipliers
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.stage import Mask, Stage
-from thesis_lib._engine.solvers.cones import rows_of
+from thesis_lib._engine.solvers.cones import linear_rows, rows_of
 from thesis_lib._engine.solvers.interior.systems import can_start
 from thesis_lib._engine.two_stage.conic_master import ConicMaster, ScaledMaster
 from thesis_lib._engine.two_stage.cuts import iterate
@@ -256,7 +256,7 @@ def _with_integers_fixed(program: Program, x: Array) -> Program:
 
 def _settled_rows(program: Program) -> np.ndarray:
     first = program.first
-    is_linear = rows_of(first.cones, "zero") | rows_of(first.cones, "nonneg")
+    is_linear = linear_rows(first.cones)
     return is_linear & ~np.isin(np.arange(first.shape[0]), first.A.rows[~first.integer[first.A.columns]])
 
 

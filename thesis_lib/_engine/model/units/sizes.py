@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg, splu
 
 from thesis_lib._engine.model.units.cone_rows import ConeRows
-from thesis_lib._engine.solvers.cones import Array, ConeProgram, column_bounds, rows_of
+from thesis_lib._engine.solvers.cones import Array, ConeProgram, column_bounds, linear_rows, rows_of
 
 # The weights of votes, where they are not one.
 COST = 0.05  # Costs may differ by any factor, as a penalty shows.
@@ -118,7 +118,7 @@ def _solution_votes(sample: Sample, seen: Array, from_data: Array, variables: sp
     """In too small a unit a variable would hardly move its rows, and a solver would leave it at zero."""
     program, count = sample.program, len(seen)
     terms = np.bincount(sample.kinds, np.diff(program.A.indptr), count).clip(1)
-    is_linear = rows_of(program.cones, "nonneg") | rows_of(program.cones, "zero")
+    is_linear = linear_rows(program.cones)
     is_in_a_row = np.bincount(sample.kinds, is_linear @ abs(program.A), count) > 0
     least = np.where(is_in_a_row, LEAST_SHARE, LEAST_SHARE**2) * from_data
     sizes, j = np.maximum(seen, least), np.flatnonzero((seen > 0) | is_in_a_row)

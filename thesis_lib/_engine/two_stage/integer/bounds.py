@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from thesis_lib._engine.model.program import Program
 from thesis_lib._engine.model.scenarios import Scenarios
 from thesis_lib._engine.model.stage import AffineMap, Mask, Stage
-from thesis_lib._engine.solvers.cones import Cone, rows_of
+from thesis_lib._engine.solvers.cones import Cone, linear_rows, rows_of
 from thesis_lib.algorithms.bunching import runs
 from thesis_lib.algorithms.protocols import Array, Box, Indices
 
@@ -83,7 +83,7 @@ def envelope_of(program: Program) -> Envelope:
         A, P = stage.A, stage.P
         cost[:, columns] += _range(stage.c, its_scenarios)
         offset += _range(stage.offset, its_scenarios)[0, 0]
-        is_curved = ~(rows_of(stage.cones, "zero") | rows_of(stage.cones, "nonneg"))
+        is_curved = ~linear_rows(stage.cones)
         is_tied[columns[np.append(A.columns[is_curved[A.rows]], P.columns[P.rows != P.columns])]] = True
         diagonal = P[np.flatnonzero(P.rows == P.columns)]
         squares[columns[diagonal.columns]] += _range(diagonal.entries, its_scenarios)[0].clip(1e-300)

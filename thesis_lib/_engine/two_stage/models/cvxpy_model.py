@@ -163,8 +163,7 @@ class CvxpyModel(Model):
         return costs.ravel(), solution.violation(self._late)
 
     def fingerprint(self) -> str:
-        stage = self.program.second
-        random = sum(int(part.random.sum()) for part in (stage.A.entries, stage.b, stage.c, stage.offset))
+        random = self.program.second.random_count
         if self.program.is_linear and self.scenario_count * random <= MAX_LISTED_NUMBERS:
             return matrices_digest(LinearTwoStage.of(self.program))
         return digest([*_numbers(self.first_stage.compiled), *_numbers(self.compiled), self.probabilities])
